@@ -1,0 +1,1 @@
+"""Factorizable CMB bispectra."""

@@ -1,0 +1,45 @@
+"""What this machine can carry: size limits, memory and threads."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from .errors import InputError
+
+MAX_NSIDE = 8192
+MAX_LMAX = 6000
+"""Largest multipole of a bispectrum."""
+
+
+def available_memory() -> float:
+    """Bytes that a new array may take: free memory, within any container or batch-job limit."""
+    limits = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, ValueError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(size: float, task: str, remedy: str) -> None:
+    """Refuse `task` at once if its `size` in bytes cannot fit."""
+    free = available_memory()
+    if size > free:
+        raise InputError(f"{task} needs about {size / 1e9:.1f} GB but {free / 1e9:.1f} GB is free: {remedy}.")
+
+
+def thread_count(threads: int | None = None) -> int:
+    """`threads`, or else OMP_NUM_THREADS, or else the cores that this process may use."""
+    if threads is not None:
+        if threads < 1:
+            raise InputError(f"threads is {threads}: give 1 or more.")
+        return threads
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
