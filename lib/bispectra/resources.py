@@ -1,8 +1,12 @@
 """What this machine can carry: size limits, memory and threads."""
 
 import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
@@ -43,3 +47,22 @@ def thread_count(threads: int | None = None) -> int:
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (numba calls scipy's BLAS, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def blas_threads(threads: int) -> Any:
+    """A context in which BLAS uses at most `threads` threads."""
+    return _thread_pools().limit(limits=threads, user_api="blas")
+
+
+def thread_map(function: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None) -> Iterator[Any]:
+    """`map` on threads, each with a single-threaded BLAS."""
+    with blas_threads(1), ThreadPoolExecutor(thread_count(threads)) as pool:
+        yield from pool.map(function, items)

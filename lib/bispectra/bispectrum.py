@@ -1,0 +1,210 @@
+"""The factorizable bispectrum (Section III)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .alm import check_fields
+from .cache import Arrays, PathLike, read_archive, write_archive
+from .errors import InputError
+
+FORMAT_VERSION = 1
+ORDERS = np.array(list(permutations(range(3))))
+"""The six orders of a term's legs."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bispectrum:
+    """A reduced bispectrum b = (1/6) Σ_i w_i X_l1 Y_l2 Z_l3 + 5 permutations, in µK³.
+
+    Attributes
+    ----------
+    filters : (filter, field, l)
+        The bank of distinct functions of l.
+    terms : (term, 3)
+        The rows of the bank that are each term's X, Y and Z.
+    weights : (term,)
+    labels : name → (term,)
+        Where each term came from, such as its distance "r" and Schwinger parameter "t".
+    cosmology
+        The CAMB parameters behind the filters, if any.
+
+    Notes
+    -----
+    Multipoles below 2 carry no signal, whatever the filters hold there.
+    """
+
+    filters: np.ndarray
+    terms: np.ndarray
+    weights: np.ndarray
+    fields: str = "T"
+    name: str = ""
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    cosmology: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.filters.ndim != 3 or self.filters.shape[1] != len(check_fields(self.fields)) or self.lmax < 2:
+            raise InputError(
+                f"the filters have shape {self.filters.shape}: for fields {self.fields!r} "
+                f"give (n, {len(self.fields)}, lmax + 1) with lmax ≥ 2."
+            )
+        columns = [self.weights, *self.labels.values()]
+        if self.terms.shape[1:] != (3,) or any(np.shape(column) != (len(self),) for column in columns):
+            raise InputError("the terms, weights and labels differ in length: give one of each per term.")
+        if ((self.terms < 0) | (self.terms >= len(self.filters))).any():
+            raise InputError(f"a term points outside the bank: use rows 0 to {len(self.filters) - 1}.")
+        if not np.isfinite(self.filters[..., 2:].sum() + self.weights.sum()):
+            raise InputError("a filter or a weight is not finite: remove the NaN or infinity at l ≥ 2.")
+        if self.filters[..., :2].any():
+            object.__setattr__(self, "filters", np.where(np.arange(self.lmax + 1) < 2, 0, self.filters))
+
+    @classmethod
+    def from_terms(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        z: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        fields: str | None = None,
+        **about: Any,
+    ) -> "Bispectrum":
+        """b = (1/6) Σ x y z + symm., from arrays (term, l), or (term, 2, l) for T and E.
+
+        Repeated filters are stored once. `about` sets `name`, `labels` or `cosmology`.
+        """
+        legs = [np.atleast_2d(np.asarray(leg, dtype=float)) for leg in (x, y, z)]
+        if len({leg.shape for leg in legs}) > 1:
+            raise InputError(f"x, y and z have shapes {[leg.shape for leg in legs]}: give each (n, lmax + 1).")
+        rows = np.stack(legs, axis=1).reshape(3 * len(legs[0]), -1, legs[0].shape[-1])
+        rows[..., :2] = 0
+        filters, index = distinct_rows(rows)
+        weights = np.ones(len(legs[0])) if weights is None else np.asarray(weights, dtype=float)
+        return cls(filters, index.reshape(-1, 3), weights, fields or "TE"[: rows.shape[1]], **about)
+
+    @property
+    def lmax(self) -> int:
+        return self.filters.shape[-1] - 1
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self)} terms, {len(self.filters)} filters, lmax {self.lmax}"
+        return f"<Bispectrum {self.name or 'unnamed'}: {sizes}, fields {self.fields}>"
+
+    def reduced(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str | None = None) -> Any:
+        """b at the given multipoles, which broadcast. `fields` names the field of each leg, as in "TEE"."""
+        fields = fields or self.fields[0] * 3
+        if len(fields) != 3 or not set(fields) <= set(self.fields):
+            raise InputError(f"fields is {fields!r}: give three letters from this shape's {self.fields!r}.")
+        ell = np.array(np.broadcast_arrays(l1, l2, l3))
+        if ell.dtype.kind not in "iu" or ((ell < 0) | (ell > self.lmax)).any():
+            raise InputError(f"multipoles must be whole numbers from 0 to this shape's lmax, {self.lmax}.")
+        flat = ell.reshape(3, -1)
+        values = np.empty(flat.shape[1])
+        step = 1 + 2**22 // (1 + len(self.filters) + len(self))
+        for start in range(0, len(values), step):
+            part = slice(start, start + step)
+            values[part] = self.weights @ self.term_values(flat[:, part], list(map(self.fields.index, fields)))
+        return values.reshape(ell.shape[1:])[()]
+
+    def term_values(self, ell: np.ndarray, fields: Sequence[Any]) -> np.ndarray:
+        """Each symmetrised term, without its weight, at the triangles `ell` (3, n): an array (term, n)."""
+        legs = [self.filters[:, f, l] for f, l in zip(fields, ell, strict=True)]
+        return sum(legs[0][x] * legs[1][y] * legs[2][z] for x, y, z in self.terms.T[ORDERS]) / 6
+
+    def select(self, index: Any, weights: np.ndarray | None = None) -> "Bispectrum":
+        """The terms `index`, with new weights if given, and only the filters that they use."""
+        used, terms = np.unique(self.terms[index], return_inverse=True)
+        return replace(
+            self,
+            filters=self.filters[used],
+            terms=terms.reshape(-1, 3),
+            weights=self.weights[index] if weights is None else weights,
+            labels={name: values[index] for name, values in self.labels.items()},
+        )
+
+    def truncated(self, lmax: int) -> "Bispectrum":
+        """The same bispectrum without the multipoles above `lmax`."""
+        if not 2 <= lmax <= self.lmax:
+            raise InputError(f"cannot cut this shape at lmax {lmax}: choose from 2 to {self.lmax}.")
+        return replace(self, filters=self.filters[..., : lmax + 1])
+
+    def __mul__(self, amplitude: float) -> "Bispectrum":
+        return replace(self, weights=self.weights * float(amplitude))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that numpy's scalars defer to __rmul__
+
+    def __add__(self, other: "Bispectrum") -> "Bispectrum":
+        common_layout([self, other])
+        filters, index = distinct_rows(np.concatenate([self.filters, other.filters]))
+        labels = {
+            name: np.concatenate([b.labels.get(name, np.full(len(b), np.nan)) for b in (self, other)])
+            for name in {**self.labels, **other.labels}
+        }
+        return Bispectrum(
+            filters,
+            index[np.concatenate([self.terms, other.terms + len(self.filters)])],
+            np.concatenate([self.weights, other.weights]),
+            self.fields,
+            labels=labels,
+            cosmology=self.cosmology if self.cosmology == other.cosmology else None,
+        )
+
+    def __sub__(self, other: "Bispectrum") -> "Bispectrum":
+        return self + other * -1
+
+    def to_arrays(self) -> Arrays:
+        """Every array that defines this bispectrum."""
+        labels = {f"label_{name}": values for name, values in self.labels.items()}
+        return {"filters": self.filters, "terms": self.terms, "weights": self.weights, **labels}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, **about: Any) -> "Bispectrum":
+        """The inverse of `to_arrays`."""
+        labels = {key.removeprefix("label_"): v for key, v in arrays.items() if key.startswith("label_")}
+        return cls(arrays["filters"], arrays["terms"], arrays["weights"], labels=labels, **about)
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz file that numpy alone can read."""
+        about = {"fields": self.fields, "name": self.name, "cosmology": self.cosmology and {**self.cosmology}}
+        try:
+            write_archive(path, "bispectrum", FORMAT_VERSION, about, self.to_arrays())
+        except OSError as error:
+            raise InputError(f"cannot write {path} ({error.strerror}): choose a writable folder.") from None
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Bispectrum":
+        """Read what `save` wrote."""
+        header, arrays = read_archive(path, "bispectrum", FORMAT_VERSION)
+        return cls.from_arrays(arrays, **{key: header[key] for key in ("fields", "name", "cosmology")})
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in order of first appearance, and each row's index among them."""
+    seen: dict[bytes, int] = {}
+    index = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], dtype=int)
+    return rows[np.unique(index, return_index=True)[1]], index
+
+
+def common_layout(bispectra: Sequence[Bispectrum]) -> tuple[int, str]:
+    """The lmax and the fields that `bispectra` must share."""
+    if len(bispectra) == 0:
+        raise InputError("no shapes were given: pass at least one.")
+    if len(found := {b.lmax for b in bispectra}) > 1:
+        raise InputError(f"the shapes differ in lmax {sorted(found)}: cut them to one with .truncated(lmax).")
+    if len(fields := {b.fields for b in bispectra}) > 1:
+        raise InputError(f"the shapes differ in fields {sorted(fields)}: build them with the same fields.")
+    return bispectra[0].lmax, bispectra[0].fields
+
+
+def shape_names(bispectra: Sequence[Bispectrum]) -> tuple[str, ...]:
+    """A distinct name for each shape."""
+    names = [b.name or "shape" for b in bispectra]
+    return tuple(name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names))

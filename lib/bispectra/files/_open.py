@@ -1,0 +1,71 @@
+"""Opening a user's file, plain or gzipped, and decoding it if it is text."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
+from pathlib import Path
+
+from ..cache import PathLike
+from ..errors import InputError
+
+MAX_TEXT_BYTES = 50_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # begins with the UTF-16 mark, so it comes first
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[BufferedIOBase]:
+    """The file's bytes, unzipped, whatever its name. Failures to read become InputError."""
+    file = Path(path).expanduser()
+    try:
+        if file.is_dir():
+            raise InputError(f"{path} is a folder: give the path of a file in it.")
+        if file.exists() and not file.is_file():
+            raise InputError(f"{path} is a pipe or a device: save the data to a file and give its path.")
+        with file.open("rb") as stream:
+            start = stream.read(2)
+            if not start:
+                raise InputError(f"{path} is empty: download or write it again.")
+            stream.seek(0)
+            yield gzip.GzipFile(fileobj=stream) if start == b"\x1f\x8b" else stream
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist: check the path.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path} is a truncated or damaged gzip file: download or write it again.") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}): check the path and its rights.") from None
+
+
+def is_fits(path: PathLike) -> bool:
+    with opened(path) as stream:
+        return stream.read(9).upper() == b"SIMPLE  ="
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file, with ``\\n`` line ends.
+
+    UTF-8, UTF-16 and UTF-32 are recognised; anything else is read as Windows-1252, which leaves
+    the numbers and ASCII names of every common code page as they are.
+    """
+    with opened(path) as stream:
+        data = stream.read(MAX_TEXT_BYTES + 1)
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES // 10**6} MB, too large for text: check the path.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is a binary or damaged file: save it as plain text.")
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,23 @@
+"""Progress bars on standard error, shown only for steps that turn out to be slow."""
+
+import os
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+
+def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:
+    """A bar with a time estimate. BISPECTRA_PROGRESS=0 hides it, and a log file gets few updates."""
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return tqdm(
+        items,
+        desc=description,
+        delay=2,
+        mininterval=0.2 if interactive else 10,
+        maxinterval=30,
+        leave=False,
+        disable=os.environ.get("BISPECTRA_PROGRESS") == "0",
+        **options,
+    )
