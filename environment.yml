@@ -1,0 +1,25 @@
+# conda env create -f environment.yml && conda activate bispectra && python run_all.py
+name: bispectra
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - astropy>=6
+  - healpy>=1.17
+  - numba>=0.61
+  - numpy>=2.0
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - matplotlib>=3.9
+  - ipykernel>=6.29
+  - jupyterlab>=4.2
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - papermill>=2.6
+  - pillow>=10
+  - pip
+  - pip:
+      - camb>=2.0
+      - ducc0>=0.39
+      - -e .
