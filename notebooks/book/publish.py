@@ -1,0 +1,178 @@
+"""Publishing a result: each call shows it in the notebook and keeps it for run_all.py.
+
+`rtol` and `atol` say how far `run_all.py --check` lets a number move (in `compare` these are
+`check_rtol` and `check_atol`). `timing=True` exempts a result from that check.
+"""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from . import markdown, session
+from .paper import printed
+from .plotted import plotted_data
+from .store import Item, rounded, slug, write_image, write_json
+
+RTOL = 1e-3
+
+
+def say(text: str) -> None:
+    """Show Markdown. With an f-string, the numbers in the prose are computed."""
+    _display({"text/markdown": text, "text/plain": text})
+
+
+def _display(bundle: dict[str, Any]) -> None:
+    from IPython.display import display
+
+    display(bundle, raw=True)
+
+
+def _add(name: str, kind: str, rtol: float, atol: float, timing: bool, **content: Any) -> Item:
+    if not slug(name):
+        raise ValueError(f"{name!r} cannot name a result: use letters or digits.")
+    if not (rtol >= 0 and atol >= 0):
+        raise ValueError(f"{name}: a tolerance must be 0 or more.")
+    item = {"kind": kind, "check": None if timing else {"rtol": float(rtol), "atol": float(atol)}, **content}
+    session.add(name, item)
+    return item
+
+
+def _finite(name: str, value: ArrayLike) -> Any:
+    numbers = rounded(value)
+    if not np.all(np.isfinite(np.array(numbers, dtype=float))):
+        raise ValueError(f"{name} is not finite.")
+    return numbers
+
+
+def _file(name: str, suffix: str) -> Path | None:
+    """Where to write a file of this item, or None in JupyterLab."""
+    folder = session.output()
+    path = folder / f"{slug(name)}{suffix}" if folder else None
+    if path and (path.exists() or slug(name) in ("numbers", "provenance")):
+        raise ValueError(f"{name!r} would overwrite {path.name}: give it another name.")
+    return path
+
+
+def record(name: str, value: ArrayLike, *, rtol: float = RTOL, atol: float = 0, timing: bool = False) -> None:
+    """Keep a number or an array, without showing it."""
+    _add(name, "number", rtol, atol, timing, value=_finite(name, value))
+
+
+def table(
+    name: str,
+    header: Sequence[str],
+    rows: Iterable[Iterable[Any]],
+    caption: str,
+    *,
+    formats: str | Sequence[str] = ".3g",
+    rtol: float = RTOL,
+    atol: float = 0,
+    timing: bool = False,
+) -> None:
+    """Publish a table. A cell is text, a number or None, and only the numbers are checked.
+
+    `formats` applies to floats: one format for all columns, or one for each.
+    """
+    cells = [
+        [cell if cell is None or isinstance(cell, str) else rounded(cell) for cell in row] for row in rows
+    ]
+    specs = [formats] * len(header) if isinstance(formats, str) else list(formats)
+    if {len(specs), *map(len, cells)} != {len(header)}:
+        raise ValueError(f"{name}: each row, and `formats`, needs {len(header)} entries as the header has.")
+    if any(isinstance(cell, list) for row in cells for cell in row):
+        raise ValueError(f"{name}: a cell holds an array: give each number its own column.")
+    content: Item = {"caption": caption, "header": list(header), "formats": specs, "rows": cells}
+    item = _add(name, "table", rtol, atol, timing, **content)
+    text = f"**{name}.** {caption}\n\n{markdown.table_text(item)}\n"
+    if path := _file(name, ".md"):
+        path.write_text(text, encoding="utf-8")
+    say(text)
+
+
+def figure(
+    name: str, fig: Figure, caption: str, *, rtol: float = RTOL, atol: float = 0, timing: bool = False
+) -> None:
+    """Publish a figure, with the data read back from it, and close it.
+
+    On a linear axis `rtol` is a fraction of a curve's largest magnitude; on others, of each value.
+    """
+    import matplotlib.pyplot as plt
+
+    png = io.BytesIO()
+    fig.savefig(png, format="png")
+    series = plotted_data(fig)
+    plt.close(fig)
+    shown = (entry["data"].get("z", entry["data"].get("y")) for entry in series)
+    if not any(np.isfinite(np.array(values, dtype=float)).any() for values in shown):
+        raise ValueError(f"{name} shows no data.")
+    _add(name, "figure", rtol, atol, timing, caption=caption)
+    if path := _file(name, ".png"):
+        write_image(path, Image.open(png), series)
+        write_json(path.with_suffix(".json"), series)
+    _display({"image/png": png.getvalue(), "text/plain": name})
+    say(f"**{name}.** {caption}")
+
+
+def compare(
+    key: str | Mapping[str, ArrayLike],
+    ours: ArrayLike | None = None,
+    *,
+    rtol: float = 0,
+    atol: float = 0,
+    bound: Literal["upper", "lower"] | None = None,
+    error: float | None = None,
+    cause: str = "",
+    misprint: str = "",
+    any_size: bool = False,
+    check_rtol: float = RTOL,
+    check_atol: float | None = None,
+    timing: bool = False,
+) -> None:
+    """Set our value beside the one printed under `key`; or several, given as {key: ours}.
+
+    Parameters
+    ----------
+    rtol, atol
+        The value is reproduced if |ours − printed| ≤ atol + rtol |printed|.
+    bound
+        The printed value is a limit: anything below ("upper") or above ("lower") reproduces it.
+    error
+        Our Monte Carlo error, which is shown beside the value.
+    cause, misprint
+        Why the values differ, or the evidence that the paper is wrong. Shown only if they do differ.
+    any_size
+        The value does not depend on the profile's sizes, so the quick profile gives a verdict too.
+    check_rtol, check_atol
+        How far `--check` lets our value move. `check_atol` defaults to a hundredth of `atol`.
+    """
+    if isinstance(key, str) == (ours is None):
+        raise ValueError("give compare a key and our value, or one dict of them.")
+    if bound not in (None, "upper", "lower"):
+        raise ValueError(f"bound is {bound!r}: choose 'upper' or 'lower'.")
+    values: Mapping[str, Any] = {key: ours} if isinstance(key, str) else key
+    items = {}
+    for name, value in values.items():
+        if np.shape(value) != np.shape(printed(name)):
+            raise ValueError(f"{name}: ours has shape {np.shape(value)}, but the paper has {printed(name)}.")
+        items[name] = _add(
+            name,
+            "comparison",
+            check_rtol,
+            atol / 100 if check_atol is None else check_atol,
+            timing,
+            value=_finite(name, value),
+            error=None if error is None else _finite(name, error),
+            tolerance={"rtol": rounded(rtol), "atol": rounded(atol)},
+            bound=bound,
+            cause=cause,
+            misprint=misprint,
+            any_size=any_size,
+            altered=session.altered(),
+        )
+    say(markdown.comparisons(items, session.profile()))

@@ -1,0 +1,103 @@
+"""run_all.py as a user calls it, on toy notebooks."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import run_all
+from book.store import read_json
+
+
+def run(root, *arguments):
+    return run_all.main([*arguments, "--root", str(root)])
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def verdicts(page):
+    return re.findall(r"^\| \[.*\| (.*) \|$", page.read_text(), flags=re.M)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"), [(["-p", "piints", "5"], "'piints': try points"), (["02"], "choose from 01_toy")]
+)
+def test_a_misspelt_name_is_an_error(root, capsys, arguments, words):
+    assert run(root, *arguments) == 2
+    assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["1", "01", "toy", "01_toy", "notebooks/01_toy.ipynb"])
+def test_ways_to_name_a_notebook(root, name):
+    assert [path.stem for path in run_all.select(root / "notebooks", [name])] == ["01_toy"]
+
+
+def test_a_failed_notebook_leaves_the_results_whole(root, capsys, monkeypatch):
+    before = contents(root / "results")
+    monkeypatch.setenv("TOY_FACTOR", "2")
+    monkeypatch.setenv("TOY_FAIL", "1")
+    assert run(root) == 1
+    assert "01_toy failed with RuntimeError: out of luck" in capsys.readouterr().err
+    assert contents(root / "results") == before
+
+
+def test_a_rerun_within_rounding_changes_no_byte(root, capsys, monkeypatch):
+    before = contents(root / "results")
+    monkeypatch.setenv("TOY_FACTOR", "1.000002")
+    assert run(root) == 0
+    assert re.search(r"01_toy +[\d.]+ s +[\d.]+ GB +unchanged", capsys.readouterr().out)
+    assert contents(root / "results") == before
+
+
+def test_a_rerun_restores_an_image_byte_for_byte_and_passes_the_check(root):
+    image = root / "results/quick/01_toy/figure_a.png"
+    before = image.read_bytes()
+    image.unlink()
+    assert run(root) == 0
+    assert image.read_bytes() == before
+    assert run(root, "--check") == 0
+
+
+@pytest.mark.parametrize("factor", ["-1", "1.05"])
+def test_the_check_names_what_changed(root, capsys, monkeypatch, factor):
+    before = contents(root / "results")
+    monkeypatch.setenv("TOY_FACTOR", factor)
+    assert run(root, "--check") == 1
+    named = set(re.findall(r"error: 01_toy: (.*?):", capsys.readouterr().err))
+    assert named == {"amplitude", "Figure A", "Table C", "table4.sigma.local"}
+    assert contents(root / "results") == before
+
+
+def test_altered_parameters_go_elsewhere_and_get_no_verdict(root):
+    before = contents(root / "results/quick")
+    assert run(root, "toy", "-p", "seed", "8") == 0
+    custom = root / "results/custom/quick"
+    provenance = read_json(custom / "01_toy/provenance.json")
+    assert provenance["parameters"] == {"points": 20, "seed": 8}
+    assert provenance["seeds"] == {"seed": 8}
+    assert set(verdicts(custom / "README.md")) == {"no verdict: altered parameters"}
+    assert contents(root / "results/quick") == before
+
+
+def test_verdicts_need_the_full_sizes(root):
+    assert verdicts(root / "results/quick/README.md") == ["reproduced", *["no verdict: reduced size"] * 3]
+    assert run(root, "--profile", "paper") == 0
+    page = root / "results/paper/README.md"
+    assert verdicts(page) == [
+        "reproduced",
+        "reproduced",
+        "**differs**: another cosmology",
+        "**misprint**: not positive definite",
+    ]
+    links = re.findall(r"\]\((?!https)(.*?)\)", page.read_text())
+    assert "01_toy/figure_a.png" in links
+    assert all((page.parent / link).is_file() for link in links)
+
+
+def test_the_manuals_example_runs(tmp_path, write_notebook):
+    manual = Path(run_all.ROOT, "docs/notebooks.md").read_text()
+    write_notebook(tmp_path, "01_example", manual.split("```python\n")[1].split("```")[0])
+    assert run(tmp_path) == 0
+    assert (tmp_path / "results/quick/01_example/quadrature_error.png").is_file()
