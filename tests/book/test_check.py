@@ -40,6 +40,7 @@ def test_damage_is_named(root, tmp_path, message):
     assert check.differences(stored, fresh) == []
     DAMAGE[message](stored)
     assert message in "\n".join(check.differences(stored, fresh))
+    assert not check.unchanged(stored, fresh), "a rerun must mend the damage"
 
 
 X = np.linspace(0.1, 1, 150)

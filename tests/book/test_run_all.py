@@ -51,12 +51,7 @@ def test_a_rerun_within_rounding_changes_no_byte(root, capsys, monkeypatch):
     assert contents(root / "results") == before
 
 
-def test_a_rerun_restores_an_image_byte_for_byte_and_passes_the_check(root):
-    image = root / "results/quick/01_toy/figure_a.png"
-    before = image.read_bytes()
-    image.unlink()
-    assert run(root) == 0
-    assert image.read_bytes() == before
+def test_fresh_results_pass_the_check(root):
     assert run(root, "--check") == 0
 
 
@@ -79,6 +74,8 @@ def test_altered_parameters_go_elsewhere_and_get_no_verdict(root):
     assert provenance["seeds"] == {"seed": 8}
     assert set(verdicts(custom / "README.md")) == {"no verdict: altered parameters"}
     assert contents(root / "results/quick") == before
+    image = Path("01_toy/figure_a.png")
+    assert (custom / image).read_bytes() == before[image], "the same data must give the same bytes"
 
 
 def test_verdicts_need_the_full_sizes(root):
