@@ -9,10 +9,9 @@ from io import BufferedIOBase
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from ..cache import PathLike
-from ..errors import InputError
+from ..errors import BispectraWarning, InputError
 from ..resources import require_memory
 from ._open import is_fits, opened
 from ._table import Table
@@ -26,61 +25,70 @@ _MAX_GZIP_RATIO = 1032
 _AGAIN = "download or write it again"
 
 
-def read_fits(path: PathLike, what: str, accept: Callable[[Header], bool] = lambda header: True) -> Table:
+def read_fits(path: PathLike, what: str, accept: Callable[[Header], bool]) -> Table:
     """The first part of the file that has data and that `accept` takes. An image's rows become columns.
 
     The table's header includes the primary one. `what` names the expected content in messages.
     """
+    from astropy.io.fits import VerifyError
+
     if not is_fits(path):
         raise InputError(f"{path} is not a FITS file: give {what} in FITS format.")
     with opened(path) as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # astropy remarks on harmless departures from the standard
         try:
-            return _search(path, stream, what, accept)
+            table, alike = _search(path, stream, what, accept)
         except (InputError, gzip.BadGzipFile):
             raise
-        except (
-            fits.VerifyError,
-            AssertionError,
-            AttributeError,
-            LookupError,
-            OSError,
-            TypeError,
-            ValueError,
-        ):
+        except (VerifyError, AssertionError, AttributeError, LookupError, OSError, TypeError, ValueError):
             raise InputError(f"{path} has a damaged FITS header or table: {_AGAIN}.") from None
+    if alike > 1:
+        warnings.warn(
+            f"{path} has {alike} extensions with the same columns, and the first is read: "
+            "to use another, save it as a file of its own.",
+            BispectraWarning,
+            stacklevel=2,
+        )
+    return table
 
 
-def _search(path: PathLike, stream: BufferedIOBase, what: str, accept: Callable[[Header], bool]) -> Table:
+def _search(
+    path: PathLike, stream: BufferedIOBase, what: str, accept: Callable[[Header], bool]
+) -> tuple[Table, int]:
+    """The table, and how many parts have its layout. Reading to the end verifies a gzip checksum."""
+    from astropy.io import fits
+
     zipped = isinstance(stream, gzip.GzipFile)
     room = os.fstat(stream.fileno()).st_size * (_MAX_GZIP_RATIO if zipped else 1)
     primary: Header = {}
-    index = 0
+    layouts: list[list[Any]] = []
+    chosen = None
     while raw := _header_bytes(path, stream):
         own = _keywords(raw)
         primary = primary or own
-        header, size = primary | own, _data_size(own)
-        truncated = InputError(
-            f"{path} is truncated or its header is wrong (it claims {size:,} bytes of data): {_AGAIN}."
-        )
-        if stream.tell() + size > room:
-            raise truncated
-        if size and accept(header):
-            if not zipped:
-                stream.seek(0)
-                with fits.open(stream) as parts:
-                    return _as_table(path, parts[index].data, header, what)
-            require_memory(2 * size, f"unzipping {path}", "unzip it on disk first")
-            data = b"".join([raw, stream.read(size), bytes(-size % _BLOCK)])
-            if len(data) < len(raw) + size + -size % _BLOCK:
-                raise truncated
-            stream.seek(0, os.SEEK_END)  # gzip verifies its checksum at the end
-            kind: Any = {"BINTABLE": fits.BinTableHDU, "TABLE": fits.TableHDU, "IMAGE": fits.ImageHDU}
-            part = kind.get(own.get("XTENSION"), fits.PrimaryHDU).fromstring(data)
-            return _as_table(path, part.data, header, what)
-        stream.seek(size + -size % _BLOCK, os.SEEK_CUR)
-        index += 1
-    raise InputError(f"{path} is truncated, or is a FITS file of something else: give {what}.")
+        size = _data_size(own)
+        end = stream.tell() + size
+        if size and chosen is None and end <= room and accept(primary | own):
+            chosen, header = len(layouts), primary | own
+            if zipped:
+                require_memory(2 * size, f"unzipping {path}", "unzip it on disk first")
+                unzipped = b"".join([raw, stream.read(size), bytes(-size % _BLOCK)])
+        if end > room or stream.seek(end) < end:
+            raise InputError(
+                f"{path} is truncated or its header is wrong (it claims {size:,} bytes of data): {_AGAIN}."
+            )
+        stream.seek(end + -size % _BLOCK)
+        layouts.append([size, *(value for key, value in own.items() if key.startswith("TTYPE"))])
+    if chosen is None:
+        raise InputError(f"{path} is truncated, or is a FITS file of something else: give {what}.")
+    alike = layouts.count(layouts[chosen])
+    if zipped:
+        kinds: Any = {"BINTABLE": fits.BinTableHDU, "TABLE": fits.TableHDU, "IMAGE": fits.ImageHDU}
+        part = kinds.get(header.get("XTENSION"), fits.PrimaryHDU).fromstring(unzipped)
+        return _as_table(path, part.data, header, what), alike
+    stream.seek(0)
+    with fits.open(stream) as parts:
+        return _as_table(path, parts[chosen].data, header, what), alike
 
 
 def _header_bytes(path: PathLike, stream: BufferedIOBase) -> bytes:
@@ -99,6 +107,8 @@ def _header_bytes(path: PathLike, stream: BufferedIOBase) -> bytes:
 
 
 def _keywords(raw: bytes) -> Header:
+    from astropy.io import fits
+
     for micro, stand_in in ((b"\xc2\xb5", b" u"), (b"\xce\xbc", b" u"), (b"\xb5", b"u")):
         raw = raw.replace(micro, stand_in)  # FITS is ASCII, but units get typed with µ
     header: Header = {}
@@ -128,9 +138,9 @@ def _as_table(path: PathLike, data: Any, header: Header, what: str) -> Table:
         numbers = range(len(data.dtype.names))
         names = [str(header.get(f"TTYPE{i + 1}", "")) for i in numbers]
         units = [str(header.get(f"TUNIT{i + 1}") or common) for i in numbers]
-        return Table(path, names, units, [np.asarray(data.field(i)) for i in numbers], header, True)
+        return Table(path, names, units, [np.asarray(data.field(i)) for i in numbers], header)
     rows = np.atleast_2d(data.squeeze())
     if rows.ndim > 2 or min(rows.shape) > _MAX_IMAGE_ROWS:
         raise InputError(f"{path} is a flat image of shape {data.shape}: give {what}.")
     columns = list(rows.T if len(rows) > rows.shape[1] else rows)
-    return Table(path, [""] * len(columns), [common] * len(columns), columns, header, True)
+    return Table(path, [""] * len(columns), [common] * len(columns), columns, header)

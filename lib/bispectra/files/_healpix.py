@@ -1,21 +1,20 @@
 """HEALPix files: their geometry, bad pixels, and changes of ordering and resolution."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
-from scipy import sparse
 
 from ..cache import PathLike
-from ..errors import InputError
+from ..errors import BispectraWarning, InputError
 from ..resources import MAX_NSIDE, require_memory
 from ._fits import Header, read_fits
 from ._table import Table, simplified
 
 # Simplified names of columns that are not sky signal.
 HITS = r"(i|ii|t)?(n?obs|n?hits?(count|map)?)"
-VARIANCE = r"(i|ii|t|tt|temperature|noise)?(cov|covariance|var|variance)|ii"
+VARIANCE = r"(ii|t|tt|temperature|noise)?(cov|covariance|var|variance)|ii"  # IVAR is the inverse
 MASK = r".*mask.*"
 
 _ORDERINGS = {"ring": "RING", "nest": "NEST", "nested": "NEST"}
@@ -45,6 +44,8 @@ class HealpixFile:
 
     def read(self, index: int) -> np.ndarray:
         """A column over the whole sky, RING, with NaN where it is bad or absent."""
+        from ducc0.healpix import Healpix_Base
+
         table, npix = self.table, 12 * self.nside**2
         values = table.values(index)
         expected = npix if self.pixels is None else self.pixels.size
@@ -54,8 +55,11 @@ class HealpixFile:
                 f"(nside {self.nside}) calls for {expected}: correct the header or write the map again."
             )
         bad = ~(np.abs(values) < _UNSEEN_ABOVE)
-        for key in ("BAD_DATA", f"TNULL{index + 1 + (self.pixels is not None)}"):
-            if isinstance(mark := table.header.get(key), int | float):
+        keyword, n = table.header.get, index + 1 + (self.pixels is not None)
+        if isinstance(null := keyword(f"TNULL{n}"), int):
+            null = null * keyword(f"TSCAL{n}", 1) + keyword(f"TZERO{n}", 0)
+        for mark in (keyword("BAD_DATA"), null):
+            if isinstance(mark, int | float):
                 bad |= np.abs(values - mark) <= 1e-6 * abs(mark)
         values[bad] = np.nan
         if self.pixels is None and self.ordering == "RING":
@@ -102,6 +106,13 @@ def open_healpix(
     scheme = _ORDERINGS.get(simplified(header.get("ORDERING"))) or _ORDERINGS.get(simplified(ordering))
     if scheme is None:
         raise InputError(f"{path} has no usable ORDERING keyword: give --ordering ring or --ordering nested.")
+    if ordering is not None and scheme != _ORDERINGS[simplified(ordering)]:
+        warnings.warn(
+            f"{path} is read as {header['ORDERING']}, as its header says: --ordering {ordering} holds only "
+            "for files without an ORDERING keyword, so correct the keyword if it is wrong.",
+            BispectraWarning,
+            stacklevel=3,
+        )
     if scheme == "NEST" and nside & (nside - 1):
         raise InputError(f"{path} is NESTED, but its nside {nside} is no power of 2: correct the header.")
 
@@ -139,7 +150,9 @@ def _pixel_numbers(table: Table, nside: int) -> np.ndarray:
 
 
 def share_out(values: np.ndarray, nside: int) -> np.ndarray:
-    """A RING map at `nside`, each old pixel's value shared among the new ones by the area that they overlap."""
+    """A RING map at `nside`, each old pixel's value shared among the new ones by overlapping area."""
+    from scipy import sparse
+
     if not 1 <= nside <= MAX_NSIDE:
         raise InputError(f"nside is {nside}: give 1 to {MAX_NSIDE}.")
     old = math.isqrt(values.size // 12)
@@ -157,6 +170,8 @@ def share_out(values: np.ndarray, nside: int) -> np.ndarray:
 
 def _face(nside: int, face: int) -> np.ndarray:
     """RING numbers of the (nside, nside) pixels of a base pixel."""
+    from ducc0.healpix import Healpix_Base
+
     xyf = np.full((nside, nside, 3), face)
     xyf[..., 0], xyf[..., 1] = np.arange(nside)[:, None], np.arange(nside)
     return Healpix_Base(nside, "RING").xyf2pix(xyf)

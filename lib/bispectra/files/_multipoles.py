@@ -9,14 +9,15 @@ from ..errors import InputError
 from ._fits import Header, read_fits
 from ._open import is_fits
 from ._table import Table
-from ._text import read_text_table
+from ._text import MULTIPOLE, read_text_table
 
-MULTIPOLE = r"l|ells?|multipoles?(moment)?l?|leff|elleff"
 _MAX_ROWS = 1_000_000
 
 
-def read_table(path: PathLike, what: str, heading: str) -> Table:
+def read_table(path: PathLike, lmax: int | None, what: str, heading: str) -> Table:
     """A text table, or the first part of a FITS file that is not a map."""
+    if lmax is not None and lmax < 0:
+        raise InputError(f"lmax is {lmax}: give 0 or more.")
 
     def accept(header: Header) -> bool:
         # A beam stored beside a map inherits its keywords, but is smaller than the sky.
@@ -24,19 +25,22 @@ def read_table(path: PathLike, what: str, heading: str) -> Table:
         is_map = "ORDERING" in header and size >= 12 * int(header.get("NSIDE", 0)) ** 2
         return not is_map and header.get("NAXIS2", 1) <= _MAX_ROWS
 
-    return read_fits(path, what, accept) if is_fits(path) else read_text_table(path, f"{MULTIPOLE}|{heading}")
+    return read_fits(path, what, accept) if is_fits(path) else read_text_table(path, heading)
 
 
 @dataclass(frozen=True)
 class MultipoleTable:
-    """`data` lists the columns that are neither ℓ nor row numbers; `rows[i]` is the row of ℓ = `first` + i."""
+    """`data` lists the columns other than ℓ and row numbers; `rows[i]` is the row of ℓ = `first` + i.
+
+    `resumes` says that more rows follow a gap. `multipoles` is the ℓ column, if there is one.
+    """
 
     table: Table
     data: list[int]
     rows: np.ndarray
     first: int
     resumes: bool
-    has_multipoles: bool
+    multipoles: int | None
 
     def values(self, index: int) -> np.ndarray:
         """A column from ℓ = 0 to the first gap, with NaN before the first row."""
@@ -62,15 +66,15 @@ def index_by_multipole(table: Table, what: str, column: int | None = None) -> Mu
     counters = {i: start for i in numeric if (start := _counts_from(table.values(i))) is not None}
     if column is None:
         # Row numbers start at 0 or 1 and stand to the left of ℓ.
-        likely = sorted(counters, key=lambda i: (counters[i] < 2, counters[i] == 1, -i))
+        likely = sorted(counters, key=lambda i: (counters[i] < 2, -i))
         first = table.values(numeric[0])
-        rising = len(numeric) > 1 and len(first) > 1 and first[-1] > 2 and (np.diff(first) > 0).all()
+        rising = len(numeric) > 1 and len(first) > 1 and first[-1] > 2 and (first[1:] > first[:-1]).all()
         column = next(iter(table.named(MULTIPOLE) + likely + numeric[:1] * int(rising)), None)
     data = [i for i in numeric if i != column and i not in counters]
     if not data:
         raise InputError(f"{table.path} has no column beside the multipoles: give {what}.")
     if column is None:
-        return MultipoleTable(table, data, np.arange(table.columns[data[0]].size), 0, False, False)
+        return MultipoleTable(table, data, np.arange(table.columns[data[0]].size), 0, False, None)
 
     l = table.values(column)
     if (odd := ~(np.isfinite(l) & (l >= 0) & (l == np.round(l)))).any():
@@ -84,19 +88,20 @@ def index_by_multipole(table: Table, what: str, column: int | None = None) -> Mu
             raise InputError(f"{table.path} has two different rows for ℓ = {l[differs][0]:g}: keep one.")
     if 2 not in multipoles:
         raise InputError(
-            f"{table.path} has no row for ℓ = 2, so it holds band powers or starts too late: "
-            f"give {what}, with a row for every ℓ from 2."
+            f"{table.path} has no row for ℓ = 2, so it holds band powers, starts too late or has words in "
+            f"that row: give {what}, with a row of numbers for every ℓ from 2."
         )
     start = int(np.searchsorted(multipoles, 2))
     start = 0 if multipoles[0] + start == 2 else start
     count = np.count_nonzero(multipoles[start:] - multipoles[start] == np.arange(len(rows) - start))
-    stop = start + count
-    return MultipoleTable(table, data, rows[start:stop], int(multipoles[start]), stop < len(rows), True)
+    stop = start + int(count)
+    return MultipoleTable(table, data, rows[start:stop], int(multipoles[start]), stop < len(rows), column)
 
 
 def _counts_from(values: np.ndarray) -> int | None:
     """The least value of a column of whole numbers that mostly step by 1."""
-    if len(values) < 3 or not (np.isfinite(values).all() and (values == np.round(values)).all()):
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or (values != np.round(values)).any():
         return None
     distinct = np.unique(values)
     counts = len(distinct) > max(2, len(values) / 3) and np.median(np.diff(distinct)) == 1

@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +26,7 @@ _MARKS = (
 @contextmanager
 def opened(path: PathLike) -> Iterator[BufferedIOBase]:
     """The file's bytes, unzipped, whatever its name. Failures to read become InputError."""
-    file = Path(path).expanduser()
+    file = Path(os.path.expanduser(path))
     try:
         if file.is_dir():
             raise InputError(f"{path} is a folder: give the path of a file in it.")
@@ -41,7 +43,9 @@ def opened(path: PathLike) -> Iterator[BufferedIOBase]:
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path} is a truncated or damaged gzip file: download or write it again.") from None
     except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}): check the path and its rights.") from None
+        raise InputError(
+            f"cannot read {path} ({error.strerror or error}): check the path and its rights."
+        ) from None
 
 
 def is_fits(path: PathLike) -> bool:
@@ -50,9 +54,9 @@ def is_fits(path: PathLike) -> bool:
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a file, with ``\\n`` line ends.
+    """The text of a file, with ``\\n`` line ends and plain spaces for no-break ones.
 
-    UTF-8, UTF-16 and UTF-32 are recognised; anything else is read as Windows-1252, which leaves
+    UTF-8, UTF-16 and UTF-32 are recognised; other bytes are read as Windows-1252, which leaves
     the numbers and ASCII names of every common code page as they are.
     """
     with opened(path) as stream:
@@ -62,10 +66,10 @@ def read_text(path: PathLike) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    text = re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text
+    )
     if "\0" in text:
         raise InputError(f"{path} is a binary or damaged file: save it as plain text.")
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")

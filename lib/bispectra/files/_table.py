@@ -27,7 +27,6 @@ class Table:
     units: list[str]
     columns: list[np.ndarray]
     header: dict[str, Any]
-    is_fits: bool
 
     def named(self, pattern: str) -> list[int]:
         """The columns whose simplified name matches `pattern`."""

@@ -21,46 +21,49 @@ _DECIMAL_COMMA = re.compile(_GROUPED.format(r"\.", ","), re.I)
 _DECIMAL_POINT = re.compile(_GROUPED.format(",", r"\."), re.I)
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*K[^)]*\))")
 _MAX_COLUMNS = 64
+_LARGEST = 1e100  # anything above is a fill value, and would overflow in products
+MULTIPOLE = r"l|ells?|multipoles?(moment)?l?|leff|elleff"
 
 
 def read_text_table(path: PathLike, heading: str) -> Table:
     """Read rows of numbers. Blank rows, comments, and words above or below the rows are skipped.
 
-    The columns are named by the last line above them that has a name for each, one of which matches
-    `heading` once simplified. The header's "COMMENT" is all the text above them. Empty cells are NaN.
+    The columns are named by the last line above them that has a name for each, of which one is ℓ or
+    most match `heading`. The header's "COMMENT" is all the text above them. Empty cells are NaN.
     """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if re.search(r"\w", line)]
     delimiter = _delimiter([line for _, line in lines if not _COMMENT.match(line)])
-    above: list[str] = []
-    rows: dict[int, list[str]] = {}
-    stray = None
-    for n, line in lines:
-        comment = _COMMENT.match(line)
-        cells = [] if comment else _split(re.sub(r"\s#(?!N/A).*", "", line), delimiter)
-        if _is_numeric(cells):
-            if stray:
-                raise InputError(
-                    f"line {stray[0]} of {path} is not a row of numbers ({stray[1]!r}): correct it."
-                )
-            rows[n] = cells
-        elif not rows:
-            above.append(line[comment.end() :] if comment else line)
-        elif not comment and line not in above:
-            stray = stray or (n, line.strip()[:60])
-    if rows and _is_numbering(rows[min(rows)]) and len(rows) > 1:
-        del rows[min(rows)]
-    if len(rows) > 1 and len(rows[min(rows)]) == 1 < len(rows[max(rows)]):
-        del rows[min(rows)]  # a title such as 2018
+    split = {
+        n: _split(re.sub(r"\s#(?!N/A).*", "", line), delimiter)
+        for n, line in lines
+        if not _COMMENT.match(line)
+    }
+    rows = {n: cells for n, cells in split.items() if _is_numeric(cells)}
     if not rows:
-        raise InputError(f"{path} has no rows of numbers: give a table with a row for each multipole.")
+        raise InputError(
+            f"{path} has no rows of numbers alone: give a table with a row for each multipole, "
+            "and no column of words."
+        )
+    first, last = min(rows), max(rows)
+    is_title = len(rows[first]) == 1 < len(rows[last])  # such as 2018
+    if first < last and (is_title or _is_numbering(rows[first])):
+        del rows[first]
+        first = min(rows)
+    above = [line for n, line in lines if n < first]
+    for n, line in lines:
+        if first < n < last and n in split and n not in rows and line not in above:
+            raise InputError(
+                f"line {n} of {path} is not a row of numbers ({line.strip()[:60]!r}): correct it."
+            )
+    above = [line[comment.end() :] if (comment := _COMMENT.match(line)) else line for line in above]
 
     data = _numbers(path, rows)
     if data.shape[1] > _MAX_COLUMNS >= len(data):
         data = data.T
-    filled = ~np.isnan(data).all(axis=0)
+    filled = np.logical_or.accumulate(~np.isnan(data).all(axis=0))  # all but an empty margin on the left
     names, units = _headings(above, delimiter, filled, heading)
-    return Table(path, names, units, list(data.T[filled]), {"COMMENT": "\n".join(above)}, False)
+    return Table(path, names, units, list(data.T[filled]), {"COMMENT": "\n".join(above)})
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -84,12 +87,12 @@ def _is_numeric(cells: list[str]) -> bool:
 
 def _is_numbering(cells: list[str]) -> bool:
     """Whether a row is the 0, 1, 2 ... that pandas writes over unnamed columns."""
-    cells = [cell for cell in cells if cell]
-    return len(cells) > 2 and cells == [str(i) for i in range(len(cells))]
+    numbers = [cell for cell in cells if cell]
+    return (len(numbers) > 2 or not cells[0]) and numbers == [str(i) for i in range(len(numbers))]
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """The delimiter that makes the most lines numeric; None for blanks. Commas may be decimal, so come last."""
+    """The delimiter that makes most lines numeric; None for blanks. Commas may be decimal, so come last."""
     sample = [line.split(" #")[0] for line in lines[:: 1 + len(lines) // 50]]
 
     def score(delimiter: str | None) -> int:
@@ -131,7 +134,7 @@ def _numbers(path: PathLike, rows: dict[int, list[str]]) -> np.ndarray:
                     f"line {list(rows)[i // width]} of {path} has {cell!r}, which is not a number like the "
                     "others: write all with a decimal point and without thousands separators."
                 ) from None
-    return values.reshape(-1, width)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan).reshape(-1, width)
 
 
 def _headings(
@@ -149,6 +152,10 @@ def _headings(
                 cells = [cell for cell in cells if cell]
                 cells = [""] * (len(cells) == count - 1) + cells
             names = [re.sub(r"^\d+:", "", _UNIT.sub("", cell)) for cell in cells]
-            if len(names) == count and any(re.fullmatch(heading, simplified(name)) for name in names):
+            words = [simplified(name) for name in names if name]
+            known = sum(bool(re.fullmatch(heading, word)) for word in words)
+            if len(names) == count and (
+                2 * known > len(words) or any(re.fullmatch(MULTIPOLE, w) for w in words)
+            ):
                 return names, [unit[1][1:-1] if (unit := _UNIT.search(cell)) else "" for cell in cells]
     return [""] * count, [""] * count

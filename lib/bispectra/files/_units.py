@@ -11,7 +11,7 @@ Meaning = TypeVar("Meaning")
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
 
-_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "mmu": 1.0}
+_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0}
 _CMB = r"(?:t?cmb|thermo(?:dynamic)?(?:temperature)?)?"
 _UNSTATED = ("", "unknown", "none", "na", "undefined", "undef")
 

@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from ..alm import check_fields
 from ..cache import PathLike
 from ..errors import InputError
 from ._multipoles import MultipoleTable, index_by_multipole, read_table
 from ._table import Column
-from .maps import check_fields
 
 _WHAT = "a beam transfer function b_ℓ"
 _BEAM = r"(beam|bl|bell)"
 _TEMPERATURE = rf"{_BEAM}?(t|tt|i|int|temp(erature)?){_BEAM}?|{_BEAM}"
 _POLARISATION = rf"{_BEAM}?(e|ee|p|pol(ari[sz]ation)?|grad(ient)?){_BEAM}?"
 _SQUARED = r"tt2tt|ee2ee|w(l|ell)|b(l|ell)(2|squared)"
+_ANGLE = r"(theta|angle|radius|r|arcmin|deg)(arcmin|arcsec|deg(rees)?|rad)?"
 _NEGLIGIBLE = 1e-3  # a beam that has fallen to this may round to zero
 
 
@@ -25,15 +26,24 @@ def read_beam(
     one beam serves both fields. With `lmax` None, the result runs as far as the file does.
     """
     check_fields(fields)
-    file = index_by_multipole(read_table(path, _WHAT, f"{_TEMPERATURE}|{_POLARISATION}|{_SQUARED}"), _WHAT)
+    table = read_table(path, lmax, _WHAT, f"{_TEMPERATURE}|{_POLARISATION}|{_SQUARED}|{_ANGLE}|b|profile")
+    if table.named(_ANGLE):
+        raise InputError(f"{path} is a beam profile in angle: give {_WHAT} (healpy.beam2bl makes one).")
+    file = index_by_multipole(table, _WHAT)
     if file.first + len(file.rows) < 3:
         raise file.too_short("the beam", file.first + len(file.rows) - 1, lmax or 2)
-    chosen = _beam_columns(file) if column is None else file.table.find_all(column, "--beam-column")
+    chosen = _beam_columns(file) if column is None else table.find_all(column, "--beam-column")
     if len(chosen) > 2:
         raise InputError(
             f"--beam-column is {column!r}: give one column, or two for temperature,polarisation."
         )
     beams = [_beam(file, index) for index in (chosen[:1] if fields == "T" else (chosen[0], chosen[-1]))]
+    if file.multipoles is None and "NAXIS" not in table.header:  # in FITS, row 0 is ℓ = 0 by convention
+        start = np.array([file.values(index)[:2] for index in file.data])
+        if not ((start[:, 0] > 0) & (np.abs(start - 1).min(axis=1) < 1e-6)).any():
+            raise InputError(
+                f"{path} has no ℓ column, and does not start with the 1 of ℓ = 0: add an ℓ column."
+            )
     last = min(map(len, beams)) - 1
     if lmax is not None and lmax > last:
         raise file.too_short("the beam", last, lmax)

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from .._version import __version__
+from ..alm import check_fields
 from ..cache import PathLike, atomic_path
 from ..errors import BispectraWarning, InputError
 from ._healpix import HITS, MASK, VARIANCE, open_healpix
@@ -25,8 +25,9 @@ MAP_FORMAT_VERSION = 1
 
 _INTENSITY = r"(stokes)?[it](stokes|map)?|temp(erature)?|signal|intensity"
 _POLARISATION = r"(stokes)?{0}(stokes|map|pol(ari[sz]ation)?)?"
-_NOT_SIGNAL = rf"{HITS}|{VARIANCE}|{MASK}|.*(cov|error)|iq|iu|qq|qu|uu"
+_NOT_SIGNAL = rf"{HITS}|{VARIANCE}|{MASK}|.*(cov|var|error)|iq|iu|qq|qu|uu"
 _SIGN_OF_U = {"cosmo": 1.0, "healpix": 1.0, "iau": -1.0}
+_ZEROS = 0.01  # a larger share of exact zeros suggests a map that was multiplied by its mask
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,6 @@ class SkyMap:
     header: dict[str, Any]
 
 
-def check_fields(fields: str) -> None:
-    if fields not in ("T", "E", "TE"):
-        raise InputError(f"--fields is {fields!r}: give T, E or TE.")
-
-
 def read_map(
     path: PathLike,
     *,
@@ -82,7 +78,7 @@ def read_map(
     chosen = _stokes_columns(table, column, fields)
     values = np.zeros((rows, 12 * file.nside**2))
     valid = np.zeros(values.shape, bool)
-    units = []
+    units: list[tuple[str, float]] = []
     for row, index in chosen.items():
         values[row] = file.read(index)
         valid[row] = ~np.isnan(values[row])
@@ -98,6 +94,14 @@ def read_map(
         valid[1:] = valid[1] & valid[2]
         values[2] *= _sign_of_u(table, polcconv)
     values[~valid] = 0
+    zeros = max(np.count_nonzero(valid[row] & (values[row] == 0)) for row in chosen)
+    if zeros > _ZEROS * valid.shape[1]:
+        warnings.warn(
+            f"{zeros} pixels of {path} are exactly 0 and count as data: if they were not observed, "
+            "make sure that --mask covers them.",
+            BispectraWarning,
+            stacklevel=2,
+        )
     return SkyMap(values, valid, file.nside, file.coordinates, units[0][0], _with_settings(table))
 
 
@@ -123,6 +127,13 @@ def _stokes_columns(table: Table, column: Column | None, fields: str) -> dict[in
                 "give a sky map, or choose with --column."
             )
         chosen = {}
+    elif simplified(table.header.get("STOKES")) in ("q", "u", "qu", "p"):
+        warnings.warn(
+            f"{table.path} says STOKES = {table.header['STOKES']!r}, but {table.label(chosen[0])} is read as "
+            "temperature: give a temperature map, or confirm with --column.",
+            BispectraWarning,
+            stacklevel=3,
+        )
     return chosen if fields == "T" else chosen | {1: q[0], 2: u[0]}
 
 
@@ -170,7 +181,7 @@ def _with_settings(table: Table) -> dict[str, Any]:
 
 def check_writable(path: PathLike, overwrite: bool = False) -> None:
     """Refuse an output path now, ahead of the computation that would fill it."""
-    file = Path(path).expanduser()
+    file = Path(os.path.expanduser(path))
     if os.path.isdir(file):
         raise InputError(f"{path} is a folder: give a file name.")
     if os.path.lexists(file) and not overwrite:
@@ -191,6 +202,8 @@ def write_map(
     float32 stays float32; all else is written as float64. Each setting gets a ``BISPECTRA NAME`` card for
     people to read, and the SETTINGS card holds them all exactly, as JSON.
     """
+    from astropy.io import fits
+
     values = np.atleast_2d(values)
     nside = math.isqrt(values.shape[-1] // 12)
     if not nside or values.shape not in ((1, 12 * nside**2), (3, 12 * nside**2)):
@@ -224,7 +237,7 @@ def write_map(
     text = json.dumps(plain, separators=(",", ":"))
     table.header["SETTINGS"] = re.sub(r"[ '&]", lambda match: f"\\u{ord(match[0]):04x}", text)
     try:
-        with atomic_path(Path(path).expanduser()) as scratch:
+        with atomic_path(os.path.expanduser(path)) as scratch:
             table.writeto(scratch)
     except OSError as error:
         raise InputError(f"cannot write {path} ({error.strerror or error}): choose another path.") from None

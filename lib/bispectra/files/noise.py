@@ -1,6 +1,7 @@
 """Noise per pixel, from a variance map, a hit map or a white level."""
 
 import math
+import re
 from functools import partial
 
 import numpy as np
@@ -61,7 +62,14 @@ def read_hits(
     if sigma0 is None or not 0 < sigma0 < math.inf:
         raise InputError(f"--sigma0 is {sigma0}: give the noise of one hit, in µK and above 0.")
     file = open_healpix(path, ordering, coordinates=coordinates, maps=2)
-    return _variance(_noise_column(file, column, "hit", HITS, VARIANCE)[1] / sigma0**2, nside)
+    index, hits = _noise_column(file, column, "hit", HITS, VARIANCE)
+    unit = file.table.units[index]
+    if any(temperature_scale(re.sub(r"^1\s*/|-", "", unit), power) for power in (1, 2)):
+        raise InputError(
+            f"{file.table.label(index)} of {path} is in {unit}, so it holds no hits: give a hit map, "
+            "or give a map of variances with --noise-variance."
+        )
+    return _variance(hits / sigma0**2, nside)
 
 
 def _noise_column(
@@ -73,7 +81,7 @@ def _noise_column(
         index = table.find(column, "--noise-column")
     elif len(named := table.named(own)) == 1:
         index = named[0]
-    elif len(table.names) == 1 and not table.named(f"{other}|{MASK}|.*(ivar|inv|weight|rms|sigma).*"):
+    elif len(table.names) == 1 and not table.named(f"{other}|{MASK}|.*(ivar|icov|inv|weight|rms|sigma).*"):
         index = 0
     else:
         raise InputError(

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..cache import PathLike
 from ..errors import BispectraWarning, InputError
+from ..resources import MAX_LMAX
 from . import _cmb
-from ._multipoles import MULTIPOLE, MultipoleTable, index_by_multipole, read_table
+from ._multipoles import MultipoleTable, index_by_multipole, read_table
 from ._table import Table, simplified
+from ._text import MULTIPOLE
 from ._units import is_stated, settle, temperature_scale
 
 _WHAT = "a theory power spectrum"
@@ -42,7 +44,7 @@ def read_spectra(
         raise InputError(f"needed is {needed!r}: give a list of names among {', '.join(_NAMES)}.")
     if convention is not None and simplified(convention) not in ("cl", "dl"):
         raise InputError(f"--cl-convention is {convention!r}: give cl or dl.")
-    table = read_table(path, _WHAT, "|".join(_NAMES.values()))
+    table = read_table(path, lmax, _WHAT, "|".join(_NAMES.values()))
     file, found = _given_columns(table, columns) if columns is not None else _inferred_columns(table)
     if missing := [name for name in needed if name not in found]:
         raise InputError(
@@ -50,17 +52,21 @@ def read_spectra(
             f"give {_WHAT} that has it, or {_COLUMNS_ADVICE}."
         )
     raw = {name: file.values(index) for name, index in found.items()}
-    if not (file.has_multipoles or table.is_fits) and any(np.nan_to_num(v[:2]).any() for v in raw.values()):
+    # A nameless column that counts from 0 or 1 may be row numbers beside a spectrum that starts at ℓ = 2.
+    certain = file.multipoles is not None and (columns is not None or table.named(MULTIPOLE))
+    if not certain and any(np.nan_to_num(values[:2]).any() for values in raw.values()):
         raise InputError(
-            f"{path} has no ℓ column, and its first two rows are not the zeros of ℓ = 0 and 1: "
-            "add an ℓ column, or those two rows."
+            f"{path} has no column named as ℓ, and does not start with the zeros of ℓ = 0 and 1: "
+            f"add an ℓ column or those two rows or, if it has one, {_COLUMNS_ADVICE}."
         )
+    if len({_parse_unit(table.units[i]) for i in found.values() if is_stated(table.units[i])}) > 1:
+        raise InputError(f"the spectra in {path} have different units: convert them to one.")
 
     ends = {name: _last_multipole(name, values) for name, values in raw.items()}
     shortest = min(needed, key=ends.__getitem__)
     if ends[shortest] < max(lmax or 0, 2):
         raise file.too_short(shortest, ends[shortest], max(lmax or 0, 2))
-    lmax = ends[shortest] if lmax is None else lmax
+    open_ended, lmax = lmax is None, ends[shortest] if lmax is None else lmax
 
     convention = _convention(path, raw.get("TT"), convention)
     scale = _scale(table, found.get("TT", found[shortest]), raw.get("TT"), convention, unit)
@@ -69,14 +75,19 @@ def read_spectra(
     spectra = {name: np.zeros(lmax + 1) for name in _NAMES if ends.get(name, -1) >= lmax}
     for name, cl in spectra.items():
         cl[2:] = factor * raw[name][2 : lmax + 1]
-    if set(needed) != {"TT"}:
-        _check_covariance(path, spectra)
+    if set(needed) != {"TT"} and (beyond := _first_impossible(spectra)):
+        if not open_ended or beyond <= MAX_LMAX:
+            raise InputError(
+                f"in {path}, TE² exceeds TT·EE at ℓ = {beyond}, which no sky allows: "
+                f"lower --lmax, or check the file and {_COLUMNS_ADVICE}."
+            )
+        return {name: cl[:beyond] for name, cl in spectra.items()}  # CAMB's far tail is numerical noise
     return spectra
 
 
 def _given_columns(table: Table, columns: str) -> tuple[MultipoleTable, dict[str, int]]:
     names = [name.strip() for name in columns.split(",")]
-    given = Table(table.path, names, [], [], {}, False)
+    given = Table(table.path, names, [], [], {})
     found = {name: given.named(pattern) for name, pattern in (_NAMES | {"l": MULTIPOLE}).items()}
     if len(names) > len(table.names) or any(len(indices) > 1 for indices in found.values()):
         raise InputError(
@@ -93,7 +104,8 @@ def _given_columns(table: Table, columns: str) -> tuple[MultipoleTable, dict[str
             )
     for name, index, seen in _disagreements(file, chosen):
         warnings.warn(
-            f"{table.label(index)} of {table.path} is read as {name} but looks like {seen}: check --cl-columns.",
+            f"{table.label(index)} of {table.path} is read as {name} but looks like {seen}: "
+            "check --cl-columns.",
             BispectraWarning,
             stacklevel=3,
         )
@@ -197,11 +209,8 @@ def _scale(table: Table, index: int, tt: np.ndarray | None, convention: str, opt
     return settled[1]
 
 
-def _check_covariance(path: PathLike, spectra: dict[str, np.ndarray]) -> None:
-    if {"TT", "EE", "TE"} <= spectra.keys():
-        excess = spectra["TE"] ** 2 > 1.001 * spectra["TT"] * spectra["EE"]
-        if excess.any():
-            raise InputError(
-                f"in {path}, TE² exceeds TT·EE at ℓ = {excess.argmax()}, which no sky allows: "
-                f"check the file, or {_COLUMNS_ADVICE}."
-            )
+def _first_impossible(spectra: dict[str, np.ndarray]) -> int:
+    """The first ℓ at which T and E are more than fully correlated, or 0."""
+    if not {"TT", "EE", "TE"} <= spectra.keys():
+        return 0
+    return int(np.argmax(spectra["TE"] ** 2 > 1.001 * spectra["TT"] * spectra["EE"]))
