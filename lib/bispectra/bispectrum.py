@@ -110,13 +110,10 @@ class Bispectrum:
         step = 1 + 2**22 // (1 + len(self.filters) + len(self))
         for start in range(0, len(values), step):
             part = slice(start, start + step)
-            values[part] = self.weights @ self.term_values(flat[:, part], list(map(self.fields.index, fields)))
+            legs = [self.filters[:, self.fields.index(f), l[part]] for f, l in zip(fields, flat, strict=True)]
+            products = (legs[0][x] * legs[1][y] * legs[2][z] for x, y, z in self.terms.T[ORDERS])
+            values[part] = self.weights @ sum(products) / 6
         return values.reshape(ell.shape[1:])[()]
-
-    def term_values(self, ell: np.ndarray, fields: Sequence[Any]) -> np.ndarray:
-        """Each symmetrised term, without its weight, at the triangles `ell` (3, n): an array (term, n)."""
-        legs = [self.filters[:, f, l] for f, l in zip(fields, ell, strict=True)]
-        return sum(legs[0][x] * legs[1][y] * legs[2][z] for x, y, z in self.terms.T[ORDERS]) / 6
 
     def select(self, index: Any, weights: np.ndarray | None = None) -> "Bispectrum":
         """The terms `index`, with new weights if given, and only the filters that they use."""

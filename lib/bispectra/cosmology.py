@@ -135,13 +135,16 @@ class Cosmology:
             settings.max_eta_k = max(3000, 2 * settings.max_l)
             settings.Accuracy.lSampleBoost = 50
             settings.Accuracy.IntkAccuracyBoost = 2 * k_sampling
+            # By default CAMB cuts Δ_l(k) at k ≫ l/τ0, which C_l hardly feels but α_l(r) does.
+            settings.Accuracy.BessIntBoost = 20
             with _camb() as camb:
                 data = camb.get_transfer_functions(settings).get_cmb_transfer_data()
             ell = np.array(data.L, dtype=float)
             delta = np.zeros((2, data.L[-1] + 1, len(data.q)))
             delta[:, data.L] = data.delta_p_l_k[:2] * (5 / 3) * settings.TCMB * 1e6
             delta[1, data.L] *= np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))[:, None]
-            return {"k": np.array(data.q), "delta": delta}
+            fine = np.flatnonzero(np.diff(data.q) < 1e-3)[-1] + 1
+            return {"k": np.array(data.q[:fine]), "delta": delta[..., :fine]}
 
         arrays = cached("transfer", [self.key, reach, float(k_sampling)], compute)
         return Transfer(arrays["k"], arrays["delta"][["TE".index(f) for f in fields], : lmax + 1])
