@@ -14,7 +14,10 @@ def by_transforms(b: Bispectrum, alm: np.ndarray, *, gradient: bool, threads: in
     real, ell = alm.real.dtype, degrees(b.lmax)
     ring_weights = ducc0.misc.GL_weights(ntheta, nphi)
     sizes = np.abs(b.filters[:, 0]).max(axis=1)
-    bank, weights = (b.filters[:, 0] / sizes[:, None]).astype(real), b.weights * sizes[b.terms].prod(axis=1) / 6
+    bank, weights = (
+        (b.filters[:, 0] / sizes[:, None]).astype(real),
+        b.weights * sizes[b.terms].prod(axis=1) / 6,
+    )
     unit = np.abs(weights).max()
     last = {f: term for term, legs in enumerate(b.terms) for f in legs}
     maps: dict[int, np.ndarray] = {}
@@ -22,7 +25,9 @@ def by_transforms(b: Bispectrum, alm: np.ndarray, *, gradient: bool, threads: in
     value, total = 0.0, np.zeros_like(alm)
     for term, legs in enumerate(b.terms.tolist()):
         for f in set(legs) - set(maps):
-            maps[f] = ducc0.sht.synthesis_2d(alm=(bank[f][ell] * alm)[None], ntheta=ntheta, nphi=nphi, **grid)[0]
+            maps[f] = ducc0.sht.synthesis_2d(
+                alm=(bank[f][ell] * alm)[None], ntheta=ntheta, nphi=nphi, **grid
+            )[0]
         if not gradient:
             value += weights[term] * (np.einsum("ij,ij,ij->i", *(maps[f] for f in legs)) @ ring_weights)
         for f in set(legs) if gradient else ():

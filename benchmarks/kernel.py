@@ -39,7 +39,7 @@ def speed(lmax: int = 1000) -> None:
     print("| Terms | Precision | | Ours (s) | ducc0 (s) | Ratio | Target | T+E over T |\n" + "|---" * 8 + "|")
     for (terms, precision), target in TARGETS.items():
         b, both = random_shape(terms, lmax), random_shape(terms, lmax, 2)
-        alm = white(lmax, 2, 0).astype(PRECISIONS[precision])
+        alm: np.ndarray = white(lmax, 2, 0).astype(PRECISIONS[precision])
         for label, function in (("T", bs.cubic), ("∇T", bs.cubic_gradient)):
             ours, polarised, baseline = best_times(
                 partial(function, b, alm[0], threads=THREADS),

@@ -6,6 +6,7 @@ functions also take the shapes (n,) and (l,) for a single field.
 
 from functools import lru_cache
 from math import isqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,7 +92,7 @@ def as_covariance(cl: ArrayLike, count: int, lmax: int) -> np.ndarray:
     A masked diagonal entry (numpy.ma) marks a multipole that the survey does not measure
     in that field. It becomes an infinite variance.
     """
-    unmeasured = np.ma.getmaskarray(cl)
+    unmeasured = np.ma.getmaskarray(np.ma.asarray(cl))
     matrix = np.array(np.ma.getdata(cl), dtype=float)
     if matrix.ndim == 1:
         matrix, unmeasured = matrix[None, None], unmeasured[None, None]
@@ -105,7 +106,7 @@ def as_covariance(cl: ArrayLike, count: int, lmax: int) -> np.ndarray:
     unit = np.eye(count)[..., None]
     matrix = np.where(dropped[:, None] | dropped[None], unit, matrix)
 
-    def refuse(bad: np.ndarray, fault: str) -> None:
+    def refuse(bad: Any, fault: str) -> None:
         if bad.any():
             raise InputError(f"cl is {fault} at l = {bad.argmax()}: give a valid C_l from l = 2 to {lmax}.")
 

@@ -79,7 +79,9 @@ class Bispectrum:
         """
         legs = [np.atleast_2d(np.asarray(leg, dtype=float)) for leg in (x, y, z)]
         if len({leg.shape for leg in legs}) > 1:
-            raise InputError(f"x, y and z have shapes {[leg.shape for leg in legs]}: give each (n, lmax + 1).")
+            raise InputError(
+                f"x, y and z have shapes {[leg.shape for leg in legs]}: give each (n, lmax + 1)."
+            )
         rows = np.stack(legs, axis=1).reshape(3 * len(legs[0]), -1, legs[0].shape[-1])
         rows[..., :2] = 0
         filters, index = distinct_rows(rows)

@@ -100,7 +100,7 @@ class Cosmology:
         return {name: float(value) for name, value in cached("distances", self.key, compute).items()}
 
     def spectra(self, lmax: int, *, lensed: bool = True) -> Arrays:
-        """C_l from l = 0: "TT", "EE", "BB" and "TE" in µK², and "PP", "TP" and "EP" of the lensing potential."""
+        """C_l from l = 0: "TT", "EE", "BB" and "TE" in µK², and the lensing "PP", "TP" and "EP"."""
         reach = max(2500, _round_up(lmax))
 
         def compute() -> Arrays:

@@ -14,6 +14,7 @@ from typing import Any
 
 import ducc0
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import kernels
 from .alm import alm_lmax, power, resize, scale
@@ -36,15 +37,15 @@ def cubic(b: Bispectrum, alm: np.ndarray, *, threads: int | None = None) -> floa
 
 
 def cubic_gradient(
-    b: Bispectrum, alm: np.ndarray, *, threads: int | None = None, legs: tuple[float, float, float] = (1, 1, 1)
+    b: Bispectrum, alm: np.ndarray, *, threads: int | None = None, legs: ArrayLike = 1
 ) -> np.ndarray:
     """∇T[a] = ∂T/∂a*, shaped like `alm`, so that Σ a* ∇T over all m is 3T.
 
-    `legs` multiplies the derivative through each term's X, Y and Z.
+    `legs`, of shape (3,) or (term, 3), multiplies the derivative through each term's X, Y and Z.
     """
     job = _Job(b, alm, threads)
     x, y, z = job.sizes[b.terms.T]
-    weights = b.weights[:, None] / 6 * np.stack([y * z, x * z, x * y], axis=1) * legs
+    weights = b.weights[:, None] / 6 * np.stack([y * z, x * z, x * y], axis=1) * np.asarray(legs)
     largest = np.zeros(len(b.filters))
     np.maximum.at(largest, b.terms, np.abs(weights))
     bank = b.filters * largest[:, None, None]
@@ -59,7 +60,7 @@ def cubic_gradient(
 
 @dataclass(frozen=True)
 class _Rings:
-    """A block of northern rings with their mirror images. Its λ_lm carry the cube root of the quadrature weight."""
+    """Northern rings with their mirror images. Their λ_lm carry the cube root of the quadrature weight."""
 
     x: np.ndarray
     first: np.ndarray
@@ -130,7 +131,9 @@ class _Job:
         self.grid = _grid(b.lmax, alm.dtype == np.complex64)
         widest = max((len(group.filters) for group in self.groups), default=0)
         self.buffer_size = 4 * (b.lmax + 1) * widest * len(self.grid[0].x)
-        size = min(self.threads, len(self.grid)) * (self.buffer_size * self.real.itemsize + 2 * self.alm.nbytes)
+        size = min(self.threads, len(self.grid)) * (
+            self.buffer_size * self.real.itemsize + 2 * self.alm.nbytes
+        )
         require_memory(size, "the cubic form", "use fewer threads or single precision")
         self.local = threading.local()
 
@@ -192,7 +195,7 @@ class _Job:
 
 
 class _Maps:
-    """Reusable flat maps of a few ring pairs, with the north in the real part and the south in the imaginary."""
+    """Reusable maps of a few ring pairs, with the north as the real part and the south as the imaginary."""
 
     def __init__(self, rings: _Rings, real: np.dtype, complex: np.dtype) -> None:
         fitting = _FFT_BYTES / (rings.nphi * complex.itemsize)
@@ -224,6 +227,8 @@ def _check(b: Bispectrum, alm: np.ndarray) -> None:
     if alm.ndim not in (1, 2) or len(np.atleast_2d(alm)) != len(b.fields):
         raise InputError(f"alm has shape {alm.shape}: for fields {b.fields!r} give ({len(b.fields)}, n).")
     if alm_lmax(alm) < b.lmax:
-        raise InputError(f"alm ends at l = {alm_lmax(alm)}, below {b.lmax}: cut the shape with .truncated(lmax).")
+        raise InputError(
+            f"alm ends at l = {alm_lmax(alm)}, below {b.lmax}: cut the shape with .truncated(lmax)."
+        )
     if not np.isfinite(alm).all():
         raise InputError("alm is not finite: remove the NaN or infinity.")

@@ -122,8 +122,10 @@ def fisher_by_lmax(
     return Fisher(np.cumsum(total, axis=0), shape_names(bispectra))
 
 
-def fisher_density(b: Bispectrum, cl: ArrayLike, fsky: float = 1.0, *, precision: float = PRECISION) -> np.ndarray:
-    """The squared signal-to-noise of the triangles with each shortest and longest side: (l1, l3), summing to F."""
+def fisher_density(
+    b: Bispectrum, cl: ArrayLike, fsky: float = 1.0, *, precision: float = PRECISION
+) -> np.ndarray:
+    """The share of F from the triangles with each shortest and longest side, as (l1, l3)."""
     density = np.zeros((b.lmax + 1, b.lmax + 1))
 
     def by_sides(block: Block) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
@@ -136,7 +138,9 @@ def fisher_density(b: Bispectrum, cl: ArrayLike, fsky: float = 1.0, *, precision
 
 def absolute_correlation(bispectra: Sequence[Bispectrum], cl: ArrayLike) -> np.ndarray:
     """The correlations between the |B|, which show overlap that oscillating signs would hide."""
-    blocks = map_blocks(lambda block: _gram(np.abs(block.values)), bispectra, whitening(bispectra, cl, 1), PRECISION)
+    blocks = map_blocks(
+        lambda block: _gram(np.abs(block.values)), bispectra, whitening(bispectra, cl, 1), PRECISION
+    )
     return Fisher(np.asarray(sum(blocks)), shape_names(bispectra)).correlation
 
 

@@ -74,7 +74,12 @@ class _Banded:
     """A bispectrum whose whitened filters are coefficients on an orthonormal basis in each band."""
 
     def __init__(
-        self, b: Bispectrum, whitening: np.ndarray, bands: list[np.ndarray], typical: np.ndarray, precision: float
+        self,
+        b: Bispectrum,
+        whitening: np.ndarray,
+        bands: list[np.ndarray],
+        typical: np.ndarray,
+        precision: float,
     ) -> None:
         def rows(band: np.ndarray) -> np.ndarray:
             return whiten(b, whitening, slice(band[0], band[-1] + 1)).reshape(len(b.filters), -1)
@@ -107,17 +112,21 @@ class _Banded:
         core = np.zeros((c3.shape[1], c1.shape[1] * c2.shape[1]))
         for start in range(0, len(kept), 256):
             i = kept[start : start + 256]
-            core += (c3[z[i]].T * self.weights[i]) @ np.einsum("ia,ib->iab", c1[x[i]], c2[y[i]]).reshape(len(i), -1)
+            core += (c3[z[i]].T * self.weights[i]) @ np.einsum("ia,ib->iab", c1[x[i]], c2[y[i]]).reshape(
+                len(i), -1
+            )
         return core.reshape(c3.shape[1], c1.shape[1], c2.shape[1])
 
 
 def _ordered_terms(b: Bispectrum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct ordered legs (3, n) of the symmetrised sum, their weights, and each term's six among them."""
+    """The distinct ordered legs (3, n) of the symmetrised sum, their weights, and each term's six."""
     legs, index = np.unique(b.terms[:, ORDERS].reshape(-1, 3), axis=0, return_inverse=True)
     return legs.T.copy(), np.bincount(index.ravel(), np.repeat(b.weights / 6, 6)), index.reshape(-1, 6)
 
 
-def overlaps(pool: Bispectrum, b: Bispectrum, whitening: np.ndarray, precision: float) -> tuple[np.ndarray, float]:
+def overlaps(
+    pool: Bispectrum, b: Bispectrum, whitening: np.ndarray, precision: float
+) -> tuple[np.ndarray, float]:
     """The Fisher product of `b` with each term of `pool` at unit weight, and with itself."""
     bank = whiten(pool, whitening)
     legs, _, index = _ordered_terms(pool)
@@ -142,7 +151,7 @@ def overlaps(pool: Bispectrum, b: Bispectrum, whitening: np.ndarray, precision: 
 def _bilinear(
     x: np.ndarray, y: np.ndarray, forms: np.ndarray, legs: np.ndarray, start: int, out: np.ndarray
 ) -> None:
-    """out[i] = xᵀ form y for the ordered terms whose last leg is one of the `forms`, which begin at `start`."""
+    """out[i] = xᵀ form y for the terms whose last leg is among the `forms`, which begin at `start`."""
     width = y.shape[1]
     for i in range(legs.shape[1]):
         if start <= legs[2, i] < start + len(forms):

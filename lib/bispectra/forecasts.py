@@ -43,7 +43,9 @@ def compressed_shape(
 ) -> Bispectrum:
     """`compress` of the shape `name`, cached. `options`, such as `fields`, go to the shape."""
     how = ["compress", rtol]
-    return _stored(name, cosmology, lmax, cl, options, lambda b: compress(b, cl, rtol=rtol).to_arrays(), how)[0]
+    return _stored(name, cosmology, lmax, cl, options, lambda b: compress(b, cl, rtol=rtol).to_arrays(), how)[
+        0
+    ]
 
 
 def forecast(

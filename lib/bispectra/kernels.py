@@ -57,7 +57,7 @@ def starting_values(theta: np.ndarray, lmax: int, small: float) -> tuple[np.ndar
 
 
 @_kernel
-def _legendre(m: int, first: int, count: int, x: np.ndarray, start: np.ndarray, table: np.ndarray) -> None:
+def legendre(m: int, first: int, count: int, x: np.ndarray, start: np.ndarray, table: np.ndarray) -> None:
     """table[p, k] = λ at l = first + 2k + p. Values that would become denormal in a product are zero."""
     below, here = start[0].copy(), start[1].copy()
     eps = _epsilon(m, first, first + 2 * count + 1)
@@ -74,7 +74,13 @@ def _legendre(m: int, first: int, count: int, x: np.ndarray, start: np.ndarray, 
 
 @_kernel
 def to_phases(
-    alm: np.ndarray, lmax: int, bank: np.ndarray, x: np.ndarray, first: np.ndarray, start: np.ndarray, phases: np.ndarray
+    alm: np.ndarray,
+    lmax: int,
+    bank: np.ndarray,
+    x: np.ndarray,
+    first: np.ndarray,
+    start: np.ndarray,
+    phases: np.ndarray,
 ) -> None:
     """phases = Σ_l filter_l a_lm λ_lm(θ), summed over fields: one matrix product for each m and parity."""
     fields, filters, size = bank.shape[1:]
@@ -82,7 +88,7 @@ def to_phases(
     real, imaginary = np.empty(size, bank.dtype), np.empty(size, bank.dtype)
     for m in range(len(first)):
         count = (lmax - first[m]) // 2 + 1
-        _legendre(m, first[m], count, x, start[m], table)
+        legendre(m, first[m], count, x, start[m], table)
         rows = scratch[: 2 * filters * count].reshape(2 * filters, count)
         for p in range(2):
             l = first[m] + p
@@ -105,7 +111,13 @@ def to_phases(
 
 @_kernel
 def from_phases(
-    alm: np.ndarray, lmax: int, bank: np.ndarray, x: np.ndarray, first: np.ndarray, start: np.ndarray, phases: np.ndarray
+    alm: np.ndarray,
+    lmax: int,
+    bank: np.ndarray,
+    x: np.ndarray,
+    first: np.ndarray,
+    start: np.ndarray,
+    phases: np.ndarray,
 ) -> None:
     """Add the adjoint of `to_phases` to `alm`."""
     fields, filters, size = bank.shape[1:]
@@ -113,7 +125,7 @@ def from_phases(
     real, imaginary = np.empty(size, bank.dtype), np.empty(size, bank.dtype)
     for m in range(len(first)):
         count = (lmax - first[m]) // 2 + 1
-        _legendre(m, first[m], count, x, start[m], table)
+        legendre(m, first[m], count, x, start[m], table)
         rows = scratch[: 2 * filters * count].reshape(2 * filters, count)
         for p in range(2):
             l = first[m] + p
@@ -131,7 +143,7 @@ def from_phases(
 
 @_kernel
 def pack(phases: np.ndarray, f: int, ring: int, out: np.ndarray) -> None:
-    """The spectrum of north + i south for filter `f`, from `ring` on. `out` is (φ, ring × (real, imaginary))."""
+    """The spectrum of north + i south for filter `f`, from `ring` on, as (φ, ring × (real, imaginary))."""
     size, lanes = len(out), out.shape[1] // 2
     out[len(phases) : size - len(phases) + 1] = 0
     for m in range(len(phases)):

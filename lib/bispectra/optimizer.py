@@ -36,7 +36,11 @@ class Fit:
 
 
 def greedy(
-    diagonal: np.ndarray, overlap: np.ndarray, total: float, column: Callable[[int], np.ndarray], target: float
+    diagonal: np.ndarray,
+    overlap: np.ndarray,
+    total: float,
+    column: Callable[[int], np.ndarray],
+    target: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Add terms until the distance is within `target`. Returns their index and weights, and the distance.
 
@@ -140,7 +144,9 @@ def compress(b: Bispectrum, cl: ArrayLike, *, rtol: float = 1e-4) -> Bispectrum:
         fit = b.select(*_sampled_fit(b, matrix, target / 2**attempt, 800, 2 * attempt, 2**attempt))
         if np.sum((check.values(fit) - values) ** 2) <= 1.5 * target:
             return fit
-    raise ConvergenceError(f"the shape {b.name} does not compress to rtol {rtol:g}: loosen it, or use optimize.")
+    raise ConvergenceError(
+        f"the shape {b.name} does not compress to rtol {rtol:g}: loosen it, or use optimize."
+    )
 
 
 def _sampled_fit(

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from .errors import InputError
 MAX_NSIDE = 8192
 MAX_LMAX = 6000
 """Largest multipole of a bispectrum."""
+
+_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def available_memory() -> float:
@@ -38,7 +41,8 @@ def require_memory(size: float, task: str, remedy: str) -> None:
 
 
 def thread_count(threads: int | None = None) -> int:
-    """`threads`, or else OMP_NUM_THREADS, or else the cores that this process may use."""
+    """`threads`, or else that of `use_threads`, or else OMP_NUM_THREADS, or else the usable cores."""
+    threads = _THREADS.get() if threads is None else threads
     if threads is not None:
         if threads < 1:
             raise InputError(f"threads is {threads}: give 1 or more.")
@@ -62,7 +66,20 @@ def blas_threads(threads: int) -> Any:
     return _thread_pools().limit(limits=threads, user_api="blas")
 
 
-def thread_map(function: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None) -> Iterator[Any]:
+@contextmanager
+def use_threads(threads: int | None) -> Iterator[None]:
+    """A context in which the library's transforms, kernels and BLAS default to `threads` threads."""
+    token = _THREADS.set(thread_count(threads))
+    try:
+        with blas_threads(thread_count()):
+            yield
+    finally:
+        _THREADS.reset(token)
+
+
+def thread_map(
+    function: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None
+) -> Iterator[Any]:
     """`map` on threads, each with a single-threaded BLAS."""
     with blas_threads(1), ThreadPoolExecutor(thread_count(threads)) as pool:
         yield from pool.map(function, items)

@@ -63,9 +63,13 @@ def power_laws(cosmology: Cosmology) -> list[KFunction]:
 
 
 def local(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """F = 2 (P1 P2 + 2 cyclic). Every term is β β α, in that order. `options` go to `primordial`."""
+    """F = 2 (P1 P2 + 2 cyclic). `options` go to `primordial`.
+
+    Every term is β β α, in that order. The label "one_leg" tells simulations to perturb through α alone.
+    """
     alpha, beta, _, _ = power_laws(cosmology)
-    return primordial(cosmology, lmax, [(1, beta, beta, alpha)], name="local", **options)
+    b = primordial(cosmology, lmax, [(1, beta, beta, alpha)], name="local", **options)
+    return replace(b, labels={**b.labels, "one_leg": np.ones(len(b))})
 
 
 def _three_terms(cosmology: Cosmology, a: float, b: float, c: float) -> list[Term]:
@@ -147,7 +151,9 @@ def lensing_secondary(cl: ArrayLike, beta: ArrayLike, *, fields: str = "T", **ab
     beta, cl = np.atleast_2d(np.asarray(beta, dtype=float)), np.asarray(cl, dtype=float)
     cl = cl[None, None] if cl.ndim == 1 else cl
     if len(beta) != count or cl.shape != (count, *beta.shape):
-        raise InputError(f"cl {cl.shape} and beta {beta.shape} do not fit: give {count} field(s) to one lmax.")
+        raise InputError(
+            f"cl {cl.shape} and beta {beta.shape} do not fit: give {count} field(s) to one lmax."
+        )
     ell = np.maximum(np.arange(beta.shape[-1]), 2)
     big_l = ell * (ell + 1.0)
     deflection = {(1, 0, 0): 0.5, (0, 1, 0): 0.5, (0, 0, 1): -0.5}  # powers of L1, L2, L3 → coefficient
@@ -170,7 +176,7 @@ def lensing_secondary(cl: ArrayLike, beta: ArrayLike, *, fields: str = "T", **ab
 
 
 def isw_lensing(cosmology: Cosmology, lmax: int, *, fields: str = "T", lensed: bool = True) -> Bispectrum:
-    """Lensing × ISW (and reionisation, for E). The paper has `lensed=False`; lensed spectra model it better."""
+    """Lensing × ISW (and reionisation, for E). The paper has `lensed=False`, a poorer model."""
     spectra = cosmology.spectra(check_lmax(lmax), lensed=lensed)
     cl, beta = spectra_matrix(spectra, check_fields(fields)), [spectra[f + "P"] for f in fields]
     return lensing_secondary(cl, beta, fields=fields, name="isw-lensing", cosmology=cosmology.parameters)

@@ -1,0 +1,163 @@
+"""The options that several commands share, and what they name."""
+
+import argparse
+import math
+import tomllib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .. import files
+from ..cosmology import PRESETS, Cosmology
+from ..errors import InputError
+from ..shapes import SHAPES, check_names
+
+
+class Parser(argparse.ArgumentParser):
+    """Gives one message for a wrong option, and never completes one from its first letters."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}: see {self.prog} --help.")
+
+
+def number(kind: type, lowest: float, *, strict: bool = False) -> Callable[[str], Any]:
+    """An option's type: a finite `kind` from `lowest` on, or above it if `strict`."""
+
+    def parse(text: str) -> Any:
+        try:
+            value = kind(text)
+            if math.isfinite(value) and (value > lowest if strict else value >= lowest):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        wanted = f"{'whole ' * (kind is int)}number {'above' if strict else 'from'} {lowest}"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {wanted}")
+
+    return parse
+
+
+def add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--cosmology",
+        default="planck2018",
+        help=f"{' or '.join(PRESETS)} (default), or a TOML file of CAMB parameters",
+    )
+    add(
+        "--fields",
+        default="T",
+        type=str.upper,
+        choices=["T", "E", "TE"],
+        help="temperature (default), E modes, or both",
+    )
+    add("--threads", type=number(int, 1), metavar="N", help="for each process (default: share the cores)")
+    add("--json", action="store_true", help="print one JSON object in place of the text")
+
+
+def add_shapes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--shapes", required=True, help=f"comma-separated, from {', '.join(SHAPES)}")
+
+
+def add_instrument(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    group = parser.add_argument_group("beam and noise")
+    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add("--beam-fwhm", type=number(float, 0), metavar="ARCMIN", help="a Gaussian beam")
+    add("--beam", metavar="FILE", help="b_l, as text or FITS")
+    group.add_argument("--beam-column", metavar="COLUMN")
+    group.add_argument(
+        "--no-pixel-window", action="store_true", help="if the beam has it, or the map lacks it"
+    )
+    for suffix, of in (("", ""), ("-pol", " of Q and of U (default: √2 times that of I)")):
+        add = group.add_mutually_exclusive_group(required=required and not suffix).add_argument
+        level = number(float, 0, strict=required)
+        add(f"--noise-rms{suffix}", type=level, metavar="UK", help=f"white noise in µK per pixel{of}")
+        add(f"--noise-arcmin{suffix}", type=level, metavar="UK_ARCMIN", help="the same in µK·arcmin")
+        add(f"--noise-variance{suffix}", metavar="FILE", help="a map of the variance per pixel")
+        add(f"--hits{suffix}", metavar="FILE", help=f"a map of hits, with --sigma0{suffix}")
+        group.add_argument(
+            f"--sigma0{suffix}",
+            type=number(float, 0, strict=True),
+            metavar="UK",
+            help="the noise of one hit, in µK",
+        )
+        group.add_argument(
+            f"--noise-column{suffix}", metavar="COLUMN", help="or two, for Q,U" if suffix else None
+        )
+    group.add_argument("--noise-unit", metavar="UNIT", help="of a variance map whose header has none")
+
+
+def require_companions(options: argparse.Namespace, companions: dict[str, tuple[str, ...]]) -> None:
+    """Refuse an option that would be ignored, because none of those that it qualifies is given."""
+    for name, needed in companions.items():
+        given = [getattr(options, n.replace("-", "_")) is not None for n in (name, *needed)]
+        if given[0] and not any(given[1:]):
+            raise InputError(f"--{name} needs --{' or --'.join(needed)}: add that, or leave it out.")
+
+
+def shape_list(options: argparse.Namespace) -> list[str]:
+    return check_names([name.strip() for name in options.shapes.split(",")])
+
+
+def cosmology(options: argparse.Namespace) -> Cosmology:
+    if not options.cosmology.lower().endswith(".toml"):
+        return Cosmology.preset(options.cosmology)
+    try:
+        return Cosmology(**tomllib.loads(files.read_text(options.cosmology)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{options.cosmology} is not valid TOML ({error}): correct that line.") from None
+
+
+def beam(options: argparse.Namespace) -> np.ndarray | float:
+    require_companions(options, {"beam-column": ("beam",)})
+    if options.beam is None:
+        return float(options.beam_fwhm or 0)
+    return files.read_beam(options.beam, None, column=options.beam_column, fields=options.fields)
+
+
+def noise_variance(options: argparse.Namespace, nside: int, **reading: Any) -> np.ndarray:
+    """The variance of each pixel, for (I) or (I, Q, U)."""
+    companions: dict[str, tuple[str, ...]] = {"noise-unit": ("noise-variance", "noise-variance-pol")}
+    for s in ("", "-pol"):
+        companions |= {f"hits{s}": (f"sigma0{s}",), f"sigma0{s}": (f"hits{s}",)}
+        companions[f"noise-column{s}"] = (f"noise-variance{s}", f"hits{s}")
+    require_companions(options, companions)
+
+    def read(suffix: str, column: str | None) -> Any:
+        rms, arcmin, path, hits, sigma0 = (
+            getattr(options, name + suffix)
+            for name in ("noise_rms", "noise_arcmin", "noise_variance", "hits", "sigma0")
+        )
+        if path is not None:
+            return files.read_noise_variance(path, nside, unit=options.noise_unit, column=column, **reading)
+        if hits is not None:
+            return files.read_hits(hits, nside, sigma0=sigma0, column=column, **reading)
+        if arcmin is not None:
+            return arcmin and files.white_noise_variance(nside, arcmin=arcmin)
+        return rms and rms * rms
+
+    rows = [read("", options.noise_column)]
+    rows = [0.0 if rows[0] is None else rows[0]]
+    columns = options.noise_column_pol.split(",") if options.noise_column_pol else [None]
+    if len(columns) > 2:
+        raise InputError("--noise-column-pol names more than two columns: give one, or two for Q and U.")
+    polarised = [read("_pol", column) for column in columns]
+    if options.fields != "T":
+        rows += [2 * rows[0]] * 2 if polarised[0] is None else [polarised[0], polarised[-1]]
+    elif polarised[0] is not None:
+        raise InputError(
+            "a noise for Q and U is given, but only T is used: add --fields TE, or leave it out."
+        )
+    return np.array([np.broadcast_to(row, 12 * nside**2) for row in rows], dtype=float)
+
+
+def given(options: argparse.Namespace) -> dict[str, Any]:
+    """The options that have a value, for the record."""
+    return {
+        k: v
+        for k, v in vars(options).items()
+        if v is not None and v is not False and k not in ("run", "json")
+    }

@@ -1,0 +1,79 @@
+"""Simulate a non-Gaussian HEALPix map."""
+
+import argparse
+import json
+import math
+
+from .. import files
+from ..errors import InputError
+from ..grids import Grid
+from ..resources import require_memory, use_threads
+from ..shapes import check_names
+from ..simulation import simulate_map
+from . import options as shared
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("output", metavar="OUT.fits", help="I in µK, with Q and U for --fields E or TE")
+    add("--nside", type=int, required=True, metavar="N")
+    add(
+        "--lmax",
+        type=int,
+        required=True,
+        metavar="N",
+        help="of the bispectrum; the Gaussian sky goes on to 3 nside - 1",
+    )
+    add(
+        "--fnl",
+        action="append",
+        metavar="SHAPE=VALUE",
+        help="comma-separated or repeated (default: a Gaussian sky)",
+    )
+    add("--generic", action="store_true", help="perturb all three legs of the local shape, as the paper does")
+    add("--seed", type=shared.number(int, 0), default=0, metavar="N", help="default: 0")
+    add("--overwrite", action="store_true", help="replace OUT.fits if it exists")
+    shared.add_common(parser)
+    shared.add_instrument(parser, required=False)
+
+
+def _amplitudes(texts: list[str]) -> dict[str, float]:
+    pairs = [item.partition("=") for text in texts for item in text.split(",")]
+    try:
+        values = [float(value) for _, _, value in pairs]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise InputError(
+            f"--fnl is {','.join(texts)!r}: give SHAPE=NUMBER, as in local=500,equilateral=-100."
+        )
+    return dict(zip(check_names([name.strip() for name, _, _ in pairs]), values, strict=True))
+
+
+def run(options: argparse.Namespace) -> None:
+    fnl, cosmology = _amplitudes(options.fnl or []), shared.cosmology(options)
+    files.check_writable(options.output, options.overwrite)
+    size = Grid.healpix(options.nside).npix * (80 if options.fields == "T" else 300)
+    require_memory(size, "this map", "lower nside")
+    with use_threads(options.threads):
+        maps = simulate_map(
+            options.nside,
+            cosmology,
+            options.lmax,
+            fnl,
+            seed=options.seed,
+            beam=shared.beam(options),
+            noise_variance=shared.noise_variance(options, options.nside),
+            polarization=options.fields != "T",
+            pixel_window=not options.no_pixel_window,
+            one_leg=not options.generic,
+        )
+    settings = {
+        k: v for k, v in shared.given(options).items() if k not in ("output", "overwrite", "threads", "fnl")
+    }
+    settings |= {f"fnl_{name}": value for name, value in fnl.items()}
+    files.write_map(options.output, maps, settings=settings, overwrite=options.overwrite)
+    if options.json:
+        print(json.dumps({"output": options.output, "settings": settings}))
+    else:
+        print(f"Wrote {options.output}: {', '.join('IQU'[: len(maps)])} in µK at nside {options.nside}.")

@@ -1,0 +1,84 @@
+"""Pixels on rings of constant latitude, and the transforms between them and a_lm."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from .alm import alm_lmax, alm_size
+from .errors import InputError
+from .resources import MAX_NSIDE, thread_count
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rings from north to south.
+
+    Maps on it have the rows (I), (Q, U) or (I, Q, U), and their a_lm (T), (E, B) or (T, E, B).
+    """
+
+    theta: np.ndarray
+    nphi: np.ndarray
+    phi0: np.ndarray
+    ring_area: np.ndarray
+    """The solid angle of one pixel of each ring."""
+    lmax: int
+    """The largest multipole that the grid can carry."""
+    nside: int | None = None
+
+    @classmethod
+    def healpix(cls, nside: int) -> "Grid":
+        """HEALPix, in RING order."""
+        if not isinstance(nside, int | np.integer) or not 1 <= nside <= MAX_NSIDE:
+            raise InputError(f"nside is {nside}: give a whole number from 1 to {MAX_NSIDE}.")
+        rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        area = np.full(4 * nside - 1, np.pi / (3 * nside**2))
+        return cls(
+            rings["theta"], rings["nphi"].astype(int), rings["phi0"], area, 3 * int(nside) - 1, int(nside)
+        )
+
+    @classmethod
+    def gauss_legendre(cls, lmax: int) -> "Grid":
+        """An even number of equal rings, on which transforms to `lmax` are exact."""
+        rings, nphi = lmax + 2 - lmax % 2, ducc0.fft.good_size(2 * lmax + 1, True)
+        theta, area = ducc0.misc.GL_thetas(rings), ducc0.misc.GL_weights(rings, nphi)
+        return cls(theta, np.full(rings, nphi), np.zeros(rings), area, lmax)
+
+    @property
+    def npix(self) -> int:
+        return int(self.nphi.sum())
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The first pixel of each ring."""
+        return np.cumsum(self.nphi) - self.nphi
+
+    @property
+    def area(self) -> np.ndarray:
+        """The solid angle of each pixel."""
+        return self.spread(self.ring_area)
+
+    def spread(self, per_ring: np.ndarray) -> np.ndarray:
+        """The map of a function of θ alone."""
+        return np.repeat(per_ring, self.nphi, axis=-1)
+
+    def synthesis(self, alm: np.ndarray) -> np.ndarray:
+        """Y a, in the precision of `alm`."""
+        maps = np.empty((len(alm), self.npix), alm.real.dtype)
+        for rows, options in self._transforms(len(alm), alm_lmax(alm)):
+            ducc0.sht.synthesis(alm=np.ascontiguousarray(alm[rows]), map=maps[rows], **options)
+        return maps
+
+    def adjoint(self, maps: np.ndarray, lmax: int) -> np.ndarray:
+        """Yᵀ m, which for m = `area` × map approximates the map's a_lm."""
+        alm = np.empty((len(maps), alm_size(lmax)), np.result_type(maps, np.complex64))
+        for rows, options in self._transforms(len(maps), lmax):
+            ducc0.sht.adjoint_synthesis(map=np.ascontiguousarray(maps[rows]), alm=alm[rows], **options)
+        return alm
+
+    def _transforms(self, count: int, lmax: int) -> list[tuple[slice, dict[str, Any]]]:
+        options = {"theta": self.theta, "phi0": self.phi0, "lmax": lmax, "nthreads": thread_count()}
+        options |= {"nphi": self.nphi.astype(np.uint64), "ringstart": self.starts.astype(np.uint64)}
+        scalar, spin = (slice(1), {**options, "spin": 0}), (slice(-2, None), {**options, "spin": 2})
+        return [[scalar], [spin], [scalar, spin]][count - 1]
