@@ -8,6 +8,7 @@ import numpy as np
 
 from .estimator import Estimate
 from .model_check import PowerCheck
+from .shapes import PRIMORDIAL
 
 
 def mollweide(
@@ -26,9 +27,9 @@ def mollweide(
     )
     image = np.full(x.shape, np.nan)
     image[inside] = values[pixels]
-    limit = limit or float(np.nanpercentile(np.abs(values), 99.5))
-    ax.add_patch(matplotlib.patches.Ellipse((0, 0), 4, 2, facecolor="0.75", zorder=-1))
-    shown = ax.imshow(image, origin="lower", extent=(-2, 2, -1, 1), cmap="cividis", vmin=-limit, vmax=limit)
+    limit = limit or float(np.nanpercentile(np.abs(values), 99.5)) or 1.0
+    ax.add_patch(matplotlib.patches.Ellipse((0, 0), 4, 2, facecolor="0.6", zorder=-1))
+    shown = ax.imshow(image, origin="lower", extent=(-2, 2, -1, 1), cmap="RdBu_r", vmin=-limit, vmax=limit)
     ax.set_axis_off()
     ax.figure.colorbar(shown, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.03, label=label)
 
@@ -36,6 +37,7 @@ def mollweide(
 def analysis_figure(masked: np.ndarray, stokes: str, check: PowerCheck, history: Sequence[Estimate]) -> Any:
     """The masked map, its power beside the model's, and how each amplitude and its σ converged."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     names = history[-1].names if history else ()
     figure = Figure(figsize=(10, 3.6 + 2.6 * len(names)), layout="constrained")
@@ -43,10 +45,16 @@ def analysis_figure(masked: np.ndarray, stokes: str, check: PowerCheck, history:
     mollweide(axes[0, 0], masked, f"{stokes} [µK]")
     for i, field in enumerate(check.fields):
         low, high = (check.expected[i] * np.exp(sign * check.scatter[i]) for sign in (-1, 1))
-        axes[0, 1].fill_between(check.ell, low, high, color=f"C{i}", alpha=0.3, label=f"model, {field}")
+        axes[0, 1].fill_between(check.ell, low, high, color=f"C{i}", alpha=0.3, label=f"model ± 1σ, {field}")
         axes[0, 1].loglog(check.ell, check.measured[i], "os"[i], color=f"C{i}", label=f"map, {field}")
     axes[0, 1].set(xlabel="ℓ", ylabel="masked ℓ(ℓ+1)C$_ℓ$/2π [µK²]")
-    axes[0, 1].legend()
+    axes[0, 1].legend(ncols=len(check.fields))
+    for axis in (axes[0, 1].xaxis, axes[0, 1].yaxis):
+        low, high = axis.get_view_interval()
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     sims = [step.sims for step in history]
     for i, (name, (left, right)) in enumerate(zip(names, axes[1:], strict=True)):
         value, error, sigma = (
@@ -54,8 +62,11 @@ def analysis_figure(masked: np.ndarray, stokes: str, check: PowerCheck, history:
             for key in ("value", "mc_error", "sigma")
         )
         sigma_error = sigma * [step.sigma_error[i] for step in history]
-        for ax, curve, band, label in ((left, value, error, "amplitude"), (right, sigma, sigma_error, "σ")):
-            ax.errorbar(sims, curve, band, fmt=".-", elinewidth=0.6, label="with its Monte Carlo error")
-            ax.set(xlabel="simulations", ylabel=f"{label}, {name}")
-        left.legend()
+        symbol = "f$_{NL}$" if name in PRIMORDIAL else "amplitude"
+        for ax, curve, band, label in ((left, value, error, symbol), (right, sigma, sigma_error, "σ")):
+            ax.fill_between(sims, curve - band, curve + band, alpha=0.3)
+            ax.plot(sims, curve, ".-")
+            ax.set(xlabel="simulations", ylabel=label)
+            ax.set_title(f"{name}: {label} ± its Monte Carlo error", fontsize="medium")
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
