@@ -1,5 +1,6 @@
 """The Monte Carlo's state on disk, with the settings that it depends on."""
 
+import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,7 +28,7 @@ class Checkpoint:
 
     def load(self) -> Averages | None:
         """The saved averages, if there are any. Other settings are refused."""
-        if not self.path.exists():
+        if not os.path.exists(self.path):
             return None
         header, arrays = read_archive(self.path, "checkpoint", FORMAT_VERSION)
         if arrays["count"] == 0:
@@ -40,7 +41,7 @@ class Checkpoint:
                 same, detail = _close(arrays.get(f"setting {name}"), self.arrays[f"setting {name}"]), ""
             if not same:
                 raise InputError(
-                    f"the checkpoint {self.path.parent} was made with a different {name}{detail}: "
+                    f"the checkpoint {self.path.parent} differs from this run in its {name}{detail}: "
                     "restore that setting, or choose another folder."
                 )
         return Averages.from_arrays(arrays)
@@ -49,6 +50,9 @@ class Checkpoint:
         start = time.monotonic()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
+            if not self.due:  # a run that was killed while it saved has left its scratch file
+                for scratch in self.path.parent.glob(f".{'[0-9a-f]' * 32}.{FILE_NAME}"):
+                    scratch.unlink(missing_ok=True)
             arrays = averages.to_arrays() | self.arrays
             write_archive(self.path, "checkpoint", FORMAT_VERSION, {"settings": self.plain}, arrays)
         except OSError as error:
@@ -61,6 +65,12 @@ class Checkpoint:
         """Save as often as takes a thirtieth of the time."""
         if time.monotonic() >= self.due:
             self.save(averages)
+
+
+def saved_sims(folder: PathLike) -> int:
+    """How many simulations the checkpoint in `folder` holds."""
+    path = Path(folder).expanduser() / FILE_NAME
+    return int(read_archive(path, "checkpoint", FORMAT_VERSION)[1]["count"]) if os.path.exists(path) else 0
 
 
 def _close(saved: np.ndarray | None, now: np.ndarray) -> bool:

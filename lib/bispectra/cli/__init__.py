@@ -1,11 +1,13 @@
 """The command line: bispectra forecast, estimate and simulate."""
 
 import io
+import os
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from .._version import __version__
@@ -20,21 +22,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"bispectra {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (forecast, estimate, simulate):
+        name, about = module.__name__.rpartition(".")[2], module.__doc__
+        usage = f"bispectra {name} {module.USAGE} [options]"
         command = commands.add_parser(
-            module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
+            name, help=about, description=about, usage=usage, prog=f"bispectra {name}"
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop acts like Ctrl-C
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():  # a batch system's stop acts like Ctrl-C
+            handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, handler or signal.SIG_DFL)
         warnings.simplefilter("default", BispectraWarning)
         warnings.showwarning = _show_warning
         try:
             options = parser.parse_args(arguments)
             options.run(options)
+            sys.stdout.flush()
         except BispectraError as error:
             print(f"bispectra: error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
@@ -47,8 +53,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as interrupt:
             print(f"bispectra: interrupted. {interrupt}".rstrip(), file=sys.stderr)
             return 130
+        except BrokenPipeError:  # as after `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
     return 0
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"bispectra: warning: {message}", file=sys.stderr)
+    erase = "\r\033[K" * sys.stderr.isatty()  # a progress bar
+    print(f"{erase}bispectra: warning: {message}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
@@ -9,15 +10,16 @@ import numpy as np
 
 from ..bispectrum import Bispectrum
 from ..cache import atomic_path
+from ..checkpoint import saved_sims
 from ..conjugate_gradient import ConjugateGradientFilter
 from ..cosmology import Cosmology
-from ..errors import InputError
-from ..estimator import FEWEST_SIMS, Amplitudes, Estimate, Estimator
+from ..errors import BispectraWarning, InputError
+from ..estimator import FEWEST_SIMS, Amplitudes, Estimate, Estimator, Measurement
 from ..executors import Workers, dask_workers, local_workers, mpi_workers
 from ..files import check_writable
 from ..filters import IsotropicFilter
 from ..forecasts import compressed_shape
-from ..model_check import PowerCheck, check_power
+from ..model_check import PowerCheck, check_filtered_power, check_power
 from ..observation import Observation
 from ..plots import analysis_figure
 from ..resources import require_memory, use_threads
@@ -26,7 +28,10 @@ from . import inputs
 from . import options as shared
 from .output import report
 
+USAGE = "MAP --shapes SHAPES --lmax N --beam-fwhm ARCMIN --noise-rms UK [--mask FILE]"
 DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS = 0.1, 1000
+_CHECK_AFTER = 8
+"""So many simulations go by before the filtered map is compared with them."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,6 +77,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=shared.number(int, 0), default=0, metavar="N", help="default: 0")
     add("--tolerance", type=float, default=3e-3, metavar="X", help="of C⁻¹ (default: 0.003)")
+    add(
+        "--max-iterations",
+        type=shared.number(int, 1),
+        default=1000,
+        metavar="N",
+        help="of C⁻¹ (default: 1000)",
+    )
     add("--checkpoint", metavar="DIR", help="save the state there as it goes, and resume from it")
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=shared.number(int, 1), metavar="N", help="simulate in N local processes")
@@ -96,20 +108,34 @@ def _analyse(options: argparse.Namespace, workers: Workers | None) -> None:
     names, cosmology = shared.shape_list(options), shared.cosmology(options)
     if options.plot:
         _check_plot(options.plot)
+    if not 0 < options.tolerance <= 0.1:
+        raise InputError(f"--tolerance is {options.tolerance}: give a number above 0 and at most 0.1.")
     maps, observation = inputs.load(options, cosmology)
     check = check_power(observation, maps)
     _plot(options.plot, maps, observation, check, [])
     check.verify(force=options.force)
+    estimator = _estimator(options, names, cosmology, observation)
+    history = _simulate(options, estimator, estimator.measure(maps), workers)
+    _report(options, observation, history[-1])
+    _plot(options.plot, maps, observation, check, history)
+
+
+def _estimator(
+    options: argparse.Namespace, names: list[str], cosmology: Cosmology, observation: Observation
+) -> Estimator:
     optimal = options.filter == "optimal"
     size = (
         observation.weight.size * (400 if optimal else 100)
         + (len(names) + 3) * 150 * len(options.fields) * options.lmax**2
     )
     require_memory(size * (1 + 2 * (options.workers or 0)), "this analysis", "lower nside, lmax or --workers")
-    bispectra = [_shape(name, cosmology, observation, options.checkpoint) for name in names]
+    resumed = options.checkpoint if options.checkpoint and saved_sims(options.checkpoint) else None
+    bispectra = [_shape(name, cosmology, observation, resumed) for name in names]
     estimator = Estimator(
         bispectra,
-        ConjugateGradientFilter(observation, tolerance=options.tolerance)
+        ConjugateGradientFilter(
+            observation, tolerance=options.tolerance, max_iterations=options.max_iterations
+        )
         if optimal
         else IsotropicFilter(observation),
         seed=options.seed,
@@ -119,20 +145,33 @@ def _analyse(options: argparse.Namespace, workers: Workers | None) -> None:
     if options.checkpoint and estimator.sims == 0:
         for b in bispectra:
             b.save(_shape_path(options.checkpoint, b.name))
-    data = estimator.measure(maps)
+    return estimator
+
+
+def _simulate(
+    options: argparse.Namespace, estimator: Estimator, data: Measurement, workers: Workers | None
+) -> list[Estimate]:
+    """Run the Monte Carlo. Returns the estimates on the way, for --plot, and last the result."""
     history: list[Estimate] = []
+    unchecked = options.filter == "optimal"
+
+    def check() -> None:
+        nonlocal unchecked
+        if unchecked:
+            unchecked = False
+            check_filtered_power(estimator, data).verify(force=options.force)
 
     def record(estimator: Estimator) -> None:
+        if estimator.sims >= _CHECK_AFTER:
+            check()
         if options.plot and estimator.sims >= (1.05 * history[-1].sims if history else 2 * FEWEST_SIMS):
             history.append(estimator.estimate(data, subtract_bias=options.subtract_lensing))
 
-    goal = (
-        (options.sims, options.mc_error)
-        if options.sims or options.mc_error
-        else (DEFAULT_MOST_SIMS, DEFAULT_MC_ERROR)
-    )
+    sims, goal = options.sims, options.mc_error
+    if sims is None and goal is None:
+        sims, goal = DEFAULT_MOST_SIMS, DEFAULT_MC_ERROR
     try:
-        estimator.run(goal[0], mc_error=goal[1], data=data, workers=workers, callback=record)
+        estimator.run(sims, mc_error=goal, data=data, workers=workers, callback=record)
     except KeyboardInterrupt:
         saved = (
             f"{estimator.sims} simulations are saved in {options.checkpoint}: run the same command to go on."
@@ -140,9 +179,15 @@ def _analyse(options: argparse.Namespace, workers: Workers | None) -> None:
         raise KeyboardInterrupt(
             saved if options.checkpoint else "With --checkpoint DIR a run can resume."
         ) from None
+    check()
     result = estimator.estimate(data, subtract_bias=options.subtract_lensing)
-    _report(options, observation, result)
-    _plot(options.plot, maps, observation, check, [*history, result])
+    reached = max((fit.mc_error / fit.sigma).max() for fit in (result.independent, result.joint))
+    if reached > (goal or 1):
+        message = (
+            f"after {result.sims} simulations the Monte Carlo error is still {reached:.2f} σ: raise --sims."
+        )
+        warnings.warn(message, BispectraWarning, stacklevel=1)
+    return [*history, result]
 
 
 def _shape_path(checkpoint: str, name: str) -> Path:
@@ -151,7 +196,7 @@ def _shape_path(checkpoint: str, name: str) -> Path:
 
 def _shape(name: str, cosmology: Cosmology, o: Observation, checkpoint: str | None) -> Bispectrum:
     """A checkpoint keeps its shapes, as another machine's rounding might choose other terms."""
-    if checkpoint and all(_shape_path(checkpoint, n).is_file() for n in (name, "state")):
+    if checkpoint and _shape_path(checkpoint, name).is_file():
         b = Bispectrum.load(_shape_path(checkpoint, name))
         if (b.lmax, b.fields, b.cosmology) == (o.lmax, o.fields, cosmology.parameters):
             return b
@@ -163,13 +208,22 @@ def _report(options: argparse.Namespace, observation: Observation, result: Estim
         return {key.replace("bias", "lensing_bias"): values for key, values in vars(fit).items()}
 
     fsky = observation.fsky[[0, -1] if options.fields == "TE" else [0]].tolist()
+    used = observation.weight > 0
+    rms = [
+        f"{np.sqrt(np.median(row[keep])):.3g}" for row, keep in zip(observation.variance, used, strict=True)
+    ]
+    stokes = {"T": "I", "E": "QU", "TE": "IQU"}[options.fields]
+    beam = options.beam or f"{options.beam_fwhm:g} arcmin"
+    spectra = f", spectra {options.cl}" if options.cl else ""
     notes = [
         f"Map {options.map}, nside {observation.grid.nside}, fields {options.fields}, "
         f"f_sky {' and '.join(f'{f:.3f}' for f in fsky)}.",
+        f"Beam {beam}, {'without' if options.no_pixel_window else 'times'} the pixel window; "
+        f"noise in the median pixel {', '.join(f'{r} µK in {s}' for r, s in zip(rms, stokes, strict=True))}.",
         f"Bispectrum to l = {options.lmax}, sky to l = {observation.sky_lmax}, "
-        f"cosmology {options.cosmology}, {options.filter} filter.",
+        f"cosmology {options.cosmology}{spectra}, {options.filter} filter.",
         f"{result.sims} simulations from seed {options.seed}; "
-        f"sigma is good to {result.sigma_error.max():.1%}.",
+        f"sigma is good to about {result.sigma_error.max():.1%}, and does not include the MC error.",
         "The ISW-lensing bias is subtracted from the values."
         if result.bias_subtracted
         else "The ISW-lensing bias is NOT subtracted from the values (--subtract-lensing does so).",
@@ -194,5 +248,9 @@ def _plot(
 ) -> None:
     if path:
         masked = np.where(o.weight[0] > 0, o.clean(maps)[0], np.nan)
-        with atomic_path(Path(path).expanduser()) as scratch:
-            analysis_figure(masked, "Q" if o.fields == "E" else "I", check, history).savefig(scratch, dpi=130)
+        figure = analysis_figure(masked, "Q" if o.fields == "E" else "I", check, history)
+        try:
+            with atomic_path(Path(path).expanduser()) as scratch:
+                figure.savefig(scratch, dpi=130)
+        except OSError as error:
+            raise InputError(f"cannot write {path} ({error.strerror}): choose another path.") from None

@@ -10,12 +10,14 @@ from ..surveys import PRESETS, Survey
 from . import options as shared
 from .output import report
 
+USAGE = "--survey SURVEY --shapes SHAPES"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--survey", required=True, help=f"{', '.join(PRESETS)}, or a TOML file")
     shared.add_shapes(parser)
     parser.add_argument("--lmax", type=int, metavar="N", help="default: the survey's")
-    parser.add_argument("--fsky", type=float, help="default: the survey's")
+    parser.add_argument("--fsky", type=float, metavar="X", help="default: the survey's")
     shared.add_common(parser)
 
 

@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--polcconv", metavar="COSMO|IAU", help="the sign of U, if the header has none")
     add("--mask", metavar="FILE", help="at any nside")
     add("--mask-pol", metavar="FILE", help="for Q and U (default: the same)")
-    add("--mask-column", metavar="COLUMN")
-    add("--mask-column-pol", metavar="COLUMN")
+    add("--mask-column", metavar="COLUMN", help="if the file holds several masks")
+    add("--mask-column-pol", metavar="COLUMN", help="the same for Q and U")
     add(
         "--mask-threshold",
         type=float,
@@ -33,8 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("your own spectra, in place of the cosmology's").add_argument
     add("--cl", metavar="FILE", help="lensed, from CAMB, CLASS, Planck or healpy")
     add("--cl-columns", metavar="NAMES", help="such as L,TT,EE,BB,TE, if the file does not name them")
-    add("--cl-convention", metavar="Cl|Dl")
-    add("--cl-unit", metavar="UNIT")
+    add("--cl-convention", metavar="Cl|Dl", help="if the numbers do not show it")
+    add("--cl-unit", metavar="UNIT", help="uK2, K2 or dimensionless, likewise")
 
 
 def load(options: argparse.Namespace, cosmology: Cosmology) -> tuple[np.ndarray, Observation]:
@@ -86,7 +86,7 @@ def load(options: argparse.Namespace, cosmology: Cosmology) -> tuple[np.ndarray,
         sky.nside,
         spectra or cosmology,
         options.lmax,
-        noise_variance=shared.noise_variance(options, sky.nside, **reading)[rows],
+        noise_variance=shared.noise_variance(options, sky.nside, required=True, **reading)[rows],
         beam=shared.beam(options),
         mask=(keep & sky.valid)[rows],
         fields=fields,
@@ -97,8 +97,17 @@ def load(options: argparse.Namespace, cosmology: Cosmology) -> tuple[np.ndarray,
 
 def _compare_with_header(options: argparse.Namespace, sky: files.SkyMap) -> None:
     """A map from `bispectra simulate` records how it was made."""
-    for name in ("cosmology", "beam_fwhm", "noise_rms", "noise_arcmin"):
-        made, assumed = sky.header.get(name), getattr(options, name)
-        if made is not None and assumed is not None and made != assumed:
-            message = f"the map was simulated with --{name.replace('_', '-')} {made}, not {assumed}."
-            warnings.warn(message, BispectraWarning, stacklevel=1)
+    made, doubts = sky.header, []
+    if "lmax" not in made:
+        return
+    for name in ("cosmology", "beam_fwhm", "noise_rms", "noise_arcmin", "noise_rms_pol", "noise_arcmin_pol"):
+        if name in made and (assumed := getattr(options, name)) not in (None, made[name]):
+            doubts += [f"with --{name.replace('_', '-')} {made[name]}, not {assumed}"]
+    if made.get("no_pixel_window", False) != options.no_pixel_window:
+        doubts += [f"{'without' if options.no_pixel_window else 'with'} --no-pixel-window"]
+    if options.lmax > made["lmax"] and any(value for key, value in made.items() if key.startswith("fnl_")):
+        doubts += [
+            f"with a bispectrum only to --lmax {made['lmax']}, so {options.lmax} dilutes its amplitude"
+        ]
+    for doubt in doubts:
+        warnings.warn(f"the map was simulated {doubt}.", BispectraWarning, stacklevel=1)

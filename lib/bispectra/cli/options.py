@@ -1,6 +1,7 @@
 """The options that several commands share, and what they name."""
 
 import argparse
+import difflib
 import math
 import tomllib
 from collections.abc import Callable
@@ -19,6 +20,18 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
+        options, unknown = super().parse_known_args(*arguments, **keywords)
+        if unknown:
+            known = [flag for action in self._actions for flag in action.option_strings]
+            near = difflib.get_close_matches(unknown[0].partition("=")[0], known, 1)
+            self.error(f"unknown argument {unknown[0]}" + (f" (did you mean {near[0]}?)" if near else ""))
+        for name, value in vars(options).items():
+            if value == "":  # as from an unset shell variable, which must not pass for "none"
+                flag = name if name in ("map", "output") else f"--{name.replace('_', '-')}"
+                raise InputError(f"{flag} is empty: give it a value.")
+        return options, unknown
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}: see {self.prog} --help.")
@@ -45,7 +58,8 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add(
         "--cosmology",
         default="planck2018",
-        help=f"{' or '.join(PRESETS)} (default), or a TOML file of CAMB parameters",
+        metavar="NAME",
+        help=f"{', '.join(PRESETS)}, or a .toml file of CAMB parameters (default: %(default)s)",
     )
     add(
         "--fields",
@@ -67,12 +81,12 @@ def add_instrument(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add = group.add_mutually_exclusive_group(required=required).add_argument
     add("--beam-fwhm", type=number(float, 0), metavar="ARCMIN", help="a Gaussian beam")
     add("--beam", metavar="FILE", help="b_l, as text or FITS")
-    group.add_argument("--beam-column", metavar="COLUMN")
+    group.add_argument("--beam-column", metavar="COLUMN", help="of the beam's file; or two, for T,P")
     group.add_argument(
         "--no-pixel-window", action="store_true", help="if the beam has it, or the map lacks it"
     )
     for suffix, of in (("", ""), ("-pol", " of Q and of U (default: √2 times that of I)")):
-        add = group.add_mutually_exclusive_group(required=required and not suffix).add_argument
+        add = group.add_mutually_exclusive_group().add_argument
         level = number(float, 0, strict=required)
         add(f"--noise-rms{suffix}", type=level, metavar="UK", help=f"white noise in µK per pixel{of}")
         add(f"--noise-arcmin{suffix}", type=level, metavar="UK_ARCMIN", help="the same in µK·arcmin")
@@ -85,7 +99,9 @@ def add_instrument(parser: argparse.ArgumentParser, *, required: bool) -> None:
             help="the noise of one hit, in µK",
         )
         group.add_argument(
-            f"--noise-column{suffix}", metavar="COLUMN", help="or two, for Q,U" if suffix else None
+            f"--noise-column{suffix}",
+            metavar="COLUMN",
+            help="of that map" + "; or two, for Q,U" * bool(suffix),
         )
     group.add_argument("--noise-unit", metavar="UNIT", help="of a variance map whose header has none")
 
@@ -118,8 +134,10 @@ def beam(options: argparse.Namespace) -> np.ndarray | float:
     return files.read_beam(options.beam, None, column=options.beam_column, fields=options.fields)
 
 
-def noise_variance(options: argparse.Namespace, nside: int, **reading: Any) -> np.ndarray:
-    """The variance of each pixel, for (I) or (I, Q, U)."""
+def noise_variance(
+    options: argparse.Namespace, nside: int, *, required: bool = False, **reading: Any
+) -> np.ndarray:
+    """The variance of each pixel, for (I) or (I, Q, U). Unless it is `required`, none means zero."""
     companions: dict[str, tuple[str, ...]] = {"noise-unit": ("noise-variance", "noise-variance-pol")}
     for s in ("", "-pol"):
         companions |= {f"hits{s}": (f"sigma0{s}",), f"sigma0{s}": (f"hits{s}",)}
@@ -140,11 +158,18 @@ def noise_variance(options: argparse.Namespace, nside: int, **reading: Any) -> n
         return rms and rms * rms
 
     rows = [read("", options.noise_column)]
-    rows = [0.0 if rows[0] is None else rows[0]]
     columns = options.noise_column_pol.split(",") if options.noise_column_pol else [None]
     if len(columns) > 2:
         raise InputError("--noise-column-pol names more than two columns: give one, or two for Q and U.")
     polarised = [read("_pol", column) for column in columns]
+    if rows[0] is None:
+        if required and (options.fields != "E" or polarised[0] is None):
+            s = "-pol" * (options.fields == "E")
+            raise InputError(
+                f"the map's noise is not given: add --noise-rms{s}, --noise-arcmin{s}, --noise-variance{s} "
+                f"or --hits{s}."
+            )
+        rows = [0.0]
     if options.fields != "T":
         rows += [2 * rows[0]] * 2 if polarised[0] is None else [polarised[0], polarised[-1]]
     elif polarised[0] is not None:

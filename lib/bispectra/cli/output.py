@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..shapes import POINT_SOURCE_AMPLITUDE
 
 Columns = Mapping[str, np.ndarray]
 _HEADINGS = {"value": "value", "sigma": "sigma", "mc_error": "MC error", "lensing_bias": "lensing bias"}
+_UNITS = {
+    "point-source": f"The point-source amplitude is b in units of {POINT_SOURCE_AMPLITUDE:g} µK³.",
+    "isw-lensing": "The isw-lensing amplitude is 1 for the signal that the cosmology predicts.",
+}
 
 
 def report(
@@ -37,14 +42,14 @@ def report(
             )
         )
         return
-    print(*notes, sep="\n")
+    print(*notes, *(_UNITS[name] for name in names if name in _UNITS), sep="\n")
     _table("Each shape alone", names, _rounded(independent))
     if len(names) > 1:
         _table("All shapes jointly", names, _rounded(joint))
         _table(
             "Correlation",
             names,
-            {n: [f"{c:.3f}" for c in row] for n, row in zip(names, correlation, strict=True)},
+            {n: [f"{c:z.3f}" for c in row] for n, row in zip(names, correlation, strict=True)},
         )
 
 
@@ -53,7 +58,7 @@ def _rounded(fit: Columns) -> dict[str, list[str]]:
     decimals = np.maximum(0, 2 - np.floor(np.log10(fit["sigma"]))).astype(int)
     shown = {heading: fit[key] for key, heading in _HEADINGS.items() if key in fit}
     return {
-        heading: [f"{v:.{d}f}" for v, d in zip(values, decimals, strict=True)]
+        heading: [f"{v:z.{d}f}" for v, d in zip(values, decimals, strict=True)]
         for heading, values in shown.items()
     }
 

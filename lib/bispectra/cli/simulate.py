@@ -12,11 +12,13 @@ from ..shapes import check_names
 from ..simulation import simulate_map
 from . import options as shared
 
+USAGE = "OUT.fits --nside N --lmax N [--fnl SHAPE=VALUE]"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("output", metavar="OUT.fits", help="I in µK, with Q and U for --fields E or TE")
-    add("--nside", type=int, required=True, metavar="N")
+    add("--nside", type=int, required=True, metavar="N", help="of the HEALPix grid")
     add(
         "--lmax",
         type=int,
@@ -43,7 +45,7 @@ def _amplitudes(texts: list[str]) -> dict[str, float]:
         values = [float(value) for _, _, value in pairs]
     except ValueError:
         values = [math.nan]
-    if not all(map(math.isfinite, values)):
+    if not all(abs(value) < 1e30 for value in values):
         raise InputError(
             f"--fnl is {','.join(texts)!r}: give SHAPE=NUMBER, as in local=500,equilateral=-100."
         )
