@@ -18,15 +18,17 @@ _RINGS_AT_ONCE = 64
 class AzimuthalFilter:
     """F d = S^−½ (1 + S^½ b Yᵀ N⁻¹ Y b S^½)⁻¹ S^½ b Yᵀ N⁻¹ d, exactly.
 
-    The monopole and dipole have no prior, which marginalises them. A survey that is symmetric
+    The monopole and dipole have no prior, which marginalises them. `marginalize=False` takes them
+    to be zero instead, so that a small patch keeps its longest modes. A survey that is symmetric
     about the equator splits each block by the parity of l − m, which halves the memory.
     """
 
     optimal = True
     transpose = None
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, *, marginalize: bool = True) -> None:
         self.observation = o = observation
+        self.marginalize = marginalize
         if o.fields != "T":
             raise InputError(
                 "the azimuthal filter cannot take polarisation: use the conjugate-gradient filter."
@@ -40,8 +42,8 @@ class AzimuthalFilter:
         north, south = (weight * o.grid.nphi)[:half], (weight * o.grid.nphi)[::-1][:half]
         symmetric = np.allclose(north, south, 1e-10, 0)
         require_memory(4 * lmax**3 / (6 if symmetric else 3), "the azimuthal filter", "lower lmax")
-        self._prior = np.arange(lmax + 1) >= 2
-        self._root = np.where(self._prior, np.sqrt(o.signal[0, 0]), 1)
+        self._prior = np.arange(lmax + 1) >= (2 if marginalize else 0)
+        self._root = np.where(np.arange(lmax + 1) >= 2, np.sqrt(o.signal[0, 0]), float(marginalize))
         rings = [
             r
             for r in np.split(np.arange(half), range(_RINGS_AT_ONCE, half, _RINGS_AT_ONCE))
@@ -85,7 +87,9 @@ class AzimuthalFilter:
 
     def apply(self, maps: np.ndarray) -> np.ndarray:
         o = self.observation
-        alm = scale(self._root * o.window, o.grid.adjoint(o.weight * o.clean(maps), o.sky_lmax))
+        cleaned = o.clean(maps)  # which also checks them
+        maps = cleaned if self.marginalize else np.where(o.weight > 0, maps, 0)
+        alm = scale(self._root * o.window, o.grid.adjoint(o.weight * maps, o.sky_lmax))
 
         def solve(part: int) -> None:
             for blocks in self._factors[part::16]:
@@ -93,10 +97,10 @@ class AzimuthalFilter:
                     _solve(factor, index, alm[0])
 
         list(thread_map(solve, range(16)))
-        return resize(scale(self._prior / self._root, alm), o.lmax)
+        return resize(scale(o.signal[0, 0] ** -0.5, alm), o.lmax)
 
     def settings(self) -> dict[str, Any]:
-        return {"filter": "azimuthal"}
+        return {"filter": "azimuthal" if self.marginalize else "azimuthal, without marginalisation"}
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
