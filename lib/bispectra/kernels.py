@@ -1,13 +1,34 @@
-"""The compiled steps of T and ∇T, on one block of north/south ring pairs.
+"""The compiled steps of T and ∇T, on one block of `RINGS` north/south ring pairs.
 
-`phases` has axes (m, parity of l − m, filter × (real, imaginary), ring): the Fourier
-coefficients of each filtered map, split into the parts that are even and odd about the
-equator. `bank` has axes (parity of l, field, filter, l // 2), and ends in a zero.
+`phases` has axes (m, parity of l − m, filter, real or imaginary, ring): the Fourier coefficients
+of each filtered map, in parts that are even and odd about the equator. `bank` has axes
+(parity of l, field, filter, l // 2), with zeros that fill up tiles: to a multiple of 3 filters, and
+`PADDING` more in l.
 Kernels that call each other share this file, because numba's cache tracks single files.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
+
+from .simd import (
+    REGISTER,
+    TILE,
+    conjugate,
+    load_complex,
+    load_one,
+    load_row,
+    prefetch,
+    store_complex,
+    store_row,
+    times_i,
+    total,
+    zero_row,
+)
+
+RINGS = 64
+PADDING = 65
 
 _kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
@@ -73,6 +94,41 @@ def legendre(m: int, first: int, count: int, x: np.ndarray, start: np.ndarray, t
 
 
 @_kernel
+def aligned(array: np.ndarray) -> np.ndarray:
+    """All but 16 elements of `array`, starting on a cache line."""
+    return array[(64 - np.int64(array.ctypes.data) % 64) // array.itemsize :][: len(array) - 16]
+
+
+@_kernel
+def _scratch(size: int, like: np.ndarray) -> np.ndarray:
+    return aligned(np.empty(size + 16, like.dtype))
+
+
+@_kernel
+def _six_sums(
+    weights: np.ndarray,
+    first: int,
+    across: int,
+    along: int,
+    rows: np.ndarray,
+    start: int,
+    step: int,
+    count: int,
+) -> tuple:
+    """Σ_k weights[first + j across + k along] × (the row at start + k step), for j = 0 to 5."""
+    s0 = s1 = s2 = s3 = s4 = s5 = zero_row(rows)
+    for k in range(count):
+        row, i = load_row(rows, start + k * step), first + k * along
+        s0 = s0 + row * load_one(weights, i)
+        s1 = s1 + row * load_one(weights, i + across)
+        s2 = s2 + row * load_one(weights, i + 2 * across)
+        s3 = s3 + row * load_one(weights, i + 3 * across)
+        s4 = s4 + row * load_one(weights, i + 4 * across)
+        s5 = s5 + row * load_one(weights, i + 5 * across)
+    return s0, s1, s2, s3, s4, s5
+
+
+@_kernel
 def to_phases(
     alm: np.ndarray,
     lmax: int,
@@ -82,31 +138,34 @@ def to_phases(
     start: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """phases = Σ_l filter_l a_lm λ_lm(θ), summed over fields: one matrix product for each m and parity."""
+    """phases = Σ_l filter_l a_lm λ_lm(θ), summed over fields: a matrix product for each m and parity."""
     fields, filters, size = bank.shape[1:]
-    table, scratch = np.empty((2, size, len(x)), bank.dtype), np.empty(2 * filters * size, bank.dtype)
-    real, imaginary = np.empty(size, bank.dtype), np.empty(size, bank.dtype)
+    width = TILE // bank.itemsize
+    table = _scratch(2 * size * RINGS, bank).reshape(2, size, RINGS)
+    pitch = (size // width + 1) * width
+    parts, weights = _scratch(2 * fields * pitch, bank).reshape(fields, 2, pitch), _scratch(6 * pitch, bank)
     for m in range(len(first)):
-        count = (lmax - first[m]) // 2 + 1
-        legendre(m, first[m], count, x, start[m], table)
-        rows = scratch[: 2 * filters * count].reshape(2 * filters, count)
+        legendre(m, first[m], (lmax - first[m]) // 2 + 1, x, start[m], table)
         for p in range(2):
-            l = first[m] + p
+            l, out = first[m] + p, phases[m, p]
+            count = (lmax - l) // 2 + 1
             for field in range(fields):
-                real[count - 1] = imaginary[count - 1] = 0
-                for k in range((lmax - l) // 2 + 1):
+                for k in range(count):
                     a = alm[field, m * (2 * lmax + 1 - m) // 2 + l + 2 * k]
-                    real[k], imaginary[k] = a.real, a.imag
-                for f in range(filters):
-                    weights, re, im = bank[l % 2, field, f, l // 2 :], rows[2 * f], rows[2 * f + 1]
-                    if field == 0:
-                        for k in range(count):
-                            re[k], im[k] = weights[k] * real[k], weights[k] * imaginary[k]
-                    else:
-                        for k in range(count):
-                            re[k] += weights[k] * real[k]
-                            im[k] += weights[k] * imaginary[k]
-            np.dot(rows, table[p, :count], phases[m, p])
+                    parts[field, 0, k], parts[field, 1, k] = a.real, a.imag
+                parts[field, :, count : count + width] = 0
+            for f in range(0, filters, 3):
+                for j in range(6):
+                    for k in range(0, count, width):
+                        row = zero_row(bank)
+                        for field in range(fields):
+                            i = ((l % 2 * fields + field) * filters + f + j // 2) * size + l // 2 + k
+                            row = row + load_row(bank, i) * load_row(parts, (2 * field + j % 2) * pitch + k)
+                        store_row(weights, j * pitch + k, row)
+                for ring in range(0, RINGS, width):
+                    sums = _six_sums(weights, 0, pitch, 1, table, p * size * RINGS + ring, RINGS, count)
+                    for j in range(6):
+                        store_row(out, (2 * f + j) * RINGS + ring, sums[j])
 
 
 @_kernel
@@ -121,73 +180,143 @@ def from_phases(
 ) -> None:
     """Add the adjoint of `to_phases` to `alm`."""
     fields, filters, size = bank.shape[1:]
-    table, scratch = np.empty((2, size, len(x)), bank.dtype), np.empty(2 * filters * size, bank.dtype)
-    real, imaginary = np.empty(size, bank.dtype), np.empty(size, bank.dtype)
+    table = _scratch(2 * size * RINGS, bank).reshape(2, size, RINGS)
+    parts = np.empty((2, size), bank.dtype)
+    table[:] = 0
     for m in range(len(first)):
-        count = (lmax - first[m]) // 2 + 1
-        legendre(m, first[m], count, x, start[m], table)
-        rows = scratch[: 2 * filters * count].reshape(2 * filters, count)
+        legendre(m, first[m], (lmax - first[m]) // 2 + 1, x, start[m], table)
         for p in range(2):
-            l = first[m] + p
-            np.dot(phases[m, p], table[p, :count].T, rows)
+            l, rows = first[m] + p, phases[m, p]
+            count = (lmax - l) // 2 + 1
             for field in range(fields):
-                real[:count] = imaginary[:count] = 0
-                for f in range(filters):
-                    weights, re, im = bank[l % 2, field, f, l // 2 :], rows[2 * f], rows[2 * f + 1]
-                    for k in range(count):
-                        real[k] += weights[k] * re[k]
-                        imaginary[k] += weights[k] * im[k]
-                for k in range((lmax - l) // 2 + 1):
-                    alm[field, m * (2 * lmax + 1 - m) // 2 + l + 2 * k] += complex(real[k], imaginary[k])
+                parts[:, : count + 6] = 0
+                for part in range(2):
+                    for ring in range(0, RINGS, TILE // bank.itemsize):
+                        for k in range(0, count, 6):
+                            i = (l % 2 * fields + field) * filters * size + l // 2 + k
+                            sums = _six_sums(bank, i, 1, size, rows, part * RINGS + ring, 2 * RINGS, filters)
+                            for j in range(6):
+                                parts[part, k + j] += total(
+                                    sums[j] * load_row(table, (p * size + k + j) * RINGS + ring)
+                                )
+                for k in range(count):
+                    alm[field, m * (2 * lmax + 1 - m) // 2 + l + 2 * k] += complex(parts[0, k], parts[1, k])
 
 
 @_kernel
-def pack(phases: np.ndarray, f: int, ring: int, out: np.ndarray) -> None:
-    """The spectrum of north + i south for filter `f`, from `ring` on, as (φ, ring × (real, imaginary))."""
-    size, lanes = len(out), out.shape[1] // 2
-    out[len(phases) : size - len(phases) + 1] = 0
+def _turn(z: Any, twiddles: np.ndarray, i: int) -> Any:
+    return z * load_one(twiddles, 2 * i) + times_i(z) * load_one(twiddles, 2 * i + 1)
+
+
+@_kernel
+def _fft(z: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, adjoint: bool) -> None:
+    """Σ_m z_m exp(imφ) in place, for a register's worth of rings at once, or its adjoint.
+
+    The φ come out in a scrambled order, which no product of maps can notice. The adjoint
+    is the transpose with real and imaginary parts swapped.
+    """
+    lanes = REGISTER // z.itemsize
+    real, gap = (lanes, -lanes) if adjoint else (0, lanes)
+    for index in range(len(passes)):
+        start, stop, span, radix = passes[len(passes) - 1 - index if adjoint else index]
+        stride, turn = 2 * lanes * (span // radix), len(twiddles) // span
+        before, after = adjoint and span > radix, not adjoint and span > radix
+        for block in range(start, stop, span):
+            for j in range(span // radix):
+                i = 2 * lanes * (block + j) + real
+                a, b = load_complex(z, i, gap), load_complex(z, i + stride, gap)
+                b = _turn(b, twiddles, j * turn) if before else b
+                if radix == 2:
+                    a, b = a + b, a - b
+                else:
+                    c = load_complex(z, i + 2 * stride, gap)
+                    c = _turn(c, twiddles, 2 * j * turn) if before else c
+                    if radix == 3:
+                        middle, side = a - (b + c) * 0.5, times_i(b - c) * 0.75**0.5
+                        a, b, c = a + (b + c), middle + side, middle - side
+                    else:
+                        d = load_complex(z, i + 3 * stride, gap)
+                        d = _turn(d, twiddles, 3 * j * turn) if before else d
+                        middle, side = a - c, times_i(b - d)
+                        a, b, c, d = (a + c) + (b + d), middle + side, (a + c) - (b + d), middle - side
+                        store_complex(
+                            z, i + 3 * stride, gap, _turn(d, twiddles, 3 * j * turn) if after else d
+                        )
+                    store_complex(z, i + 2 * stride, gap, _turn(c, twiddles, 2 * j * turn) if after else c)
+                store_complex(z, i + stride, gap, _turn(b, twiddles, j * turn) if after else b)
+                store_complex(z, i, gap, a)
+
+
+@_kernel
+def _exchange(phases: np.ndarray, f: int, ring: int, z: np.ndarray, adjoint: bool) -> None:
+    """Fill `z` with the spectrum of north + i south for filter `f`, or write back twice the adjoint."""
+    lanes, step = REGISTER // z.itemsize, phases[0, 0].size
+    if not adjoint:
+        z[2 * lanes * len(phases) : len(z) - 2 * lanes * (len(phases) - 1)] = 0
     for m in range(len(phases)):
-        even_re, even_im = phases[m, 0, 2 * f, ring:], phases[m, 0, 2 * f + 1, ring:]
-        odd_re, odd_im = phases[m, 1, 2 * f, ring:], phases[m, 1, 2 * f + 1, ring:]
-        up, down = out[m], out[(size - m) % size]
-        for r in range(lanes):
-            north_re, north_im = even_re[r] + odd_re[r], even_im[r] + odd_im[r]
-            south_re, south_im = even_re[r] - odd_re[r], even_im[r] - odd_im[r]
-            up[2 * r], up[2 * r + 1] = north_re - south_im, south_re + north_im
-            down[2 * r], down[2 * r + 1] = north_re + south_im, south_re - north_im
+        i, plus, minus = (
+            2 * m * step + 2 * f * RINGS + ring,
+            2 * lanes * m,
+            len(z) - 2 * lanes * m if m else 0,
+        )
+        for ahead in (0, RINGS, step, step + RINGS):
+            prefetch(phases, i + 16 * step + ahead)
+        if adjoint:
+            up, down = load_complex(z, plus, lanes), conjugate(load_complex(z, minus, lanes))
+            north, south = up + down, times_i(down - up)
+            store_complex(phases, i, RINGS, north + south)
+            store_complex(phases, i + step, RINGS, north - south)
+        else:
+            even, odd = load_complex(phases, i, RINGS), load_complex(phases, i + step, RINGS)
+            north, south = even + odd, times_i(even - odd)
+            store_complex(z, plus, lanes, north + south)
+            store_complex(z, minus, lanes, conjugate(north - south))
 
 
 @_kernel
-def unpack(phases: np.ndarray, f: int, ring: int, spectrum: np.ndarray) -> None:
-    """Twice the adjoint of `pack`."""
-    size, lanes = len(spectrum), spectrum.shape[1] // 2
-    for m in range(len(phases)):
-        even_re, even_im = phases[m, 0, 2 * f, ring:], phases[m, 0, 2 * f + 1, ring:]
-        odd_re, odd_im = phases[m, 1, 2 * f, ring:], phases[m, 1, 2 * f + 1, ring:]
-        up, down = spectrum[m], spectrum[(size - m) % size]
-        for r in range(lanes):
-            north_re, north_im = up[2 * r] + down[2 * r], up[2 * r + 1] - down[2 * r + 1]
-            south_re, south_im = up[2 * r + 1] + down[2 * r + 1], down[2 * r] - up[2 * r]
-            even_re[r], even_im[r] = north_re + south_re, north_im + south_im
-            odd_re[r], odd_im[r] = north_re - south_re, north_im - south_im
+def multiply(
+    phases: np.ndarray, terms: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Σ X Y Z over the block's pixels, for each term. A filter's map is kept only until its last term.
 
-
-@_kernel
-def triple_sum(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> float:
-    """Σ x y z."""
-    total = x.dtype.type(0)
-    for i in range(len(x)):
-        total += x[i] * y[i] * z[i]
-    return total
-
-
-@_kernel
-def add_product(out: np.ndarray, fresh: bool, weight: float, y: np.ndarray, z: np.ndarray) -> None:
-    """out += weight y z, or = if `fresh`."""
-    factor = out.dtype.type(weight)
-    if fresh:
-        for i in range(len(out)):
-            out[i] = factor * y[i] * z[i]
-    else:
-        for i in range(len(out)):
-            out[i] += factor * y[i] * z[i]
+    Given `weights` (term, leg), it instead replaces each filter's phases by those of the
+    weighted sum, over the legs where that filter stands, of the product of the other two.
+    """
+    lanes, filters, gradient = REGISTER // phases.itemsize, phases.shape[2], len(weights) > 0
+    maps = _scratch(4 * filters * lanes * len(twiddles), phases).reshape(filters, 2, -1)
+    sums, last, slot = np.zeros(len(terms)), np.zeros(filters, np.int64), np.full(filters, -1)
+    free, live, fresh = np.arange(filters), 0, np.zeros(filters, np.bool_)
+    for t in range(len(terms)):
+        for f in terms[t]:
+            last[f] = t
+    for ring in range(0, RINGS, lanes):
+        for t, legs in enumerate(terms):
+            for f in legs:
+                if slot[f] < 0:
+                    slot[f], live, fresh[f] = free[live], live + 1, True
+                    _exchange(phases, f, ring, maps[slot[f], 0], False)
+                    _fft(maps[slot[f], 0], passes, twiddles, False)
+            for leg, f in enumerate(legs):
+                x, y, z, out = (
+                    maps[slot[f], 0],
+                    maps[slot[legs[leg - 1]], 0],
+                    maps[slot[legs[leg - 2]], 0],
+                    maps[slot[f], 1],
+                )
+                if not gradient and leg == 0:
+                    partial = phases.dtype.type(0)
+                    for i in range(len(x)):
+                        partial += x[i] * y[i] * z[i]
+                    sums[t] += partial
+                elif gradient and (fresh[f] or weights[t, leg] != 0):
+                    weight, keep, fresh[f] = weights[t, leg], not fresh[f], False
+                    for i in range(len(x)):
+                        out[i] = out[i] + weight * y[i] * z[i] if keep else weight * y[i] * z[i]
+            for f in legs:
+                if last[f] == t and slot[f] >= 0:
+                    if gradient:
+                        _fft(maps[slot[f], 1], passes, twiddles, True)
+                        _exchange(phases, f, ring, maps[slot[f], 1], True)
+                    live -= 1
+                    free[live], slot[f] = slot[f], -1
+    return sums
