@@ -45,18 +45,23 @@ class Mean:
 
     count: int = 0
     total: np.ndarray = _empty()
-    squares: np.ndarray = _empty()
+    outer: np.ndarray = _empty()
 
     def add(self, sample: np.ndarray) -> "Mean":
-        return Mean(self.count + 1, self.total + sample, self.squares + sample**2)
+        return Mean(self.count + 1, self.total + sample, self.outer + np.outer(sample, sample))
 
     @property
     def value(self) -> np.ndarray:
         return self.total / self.count
 
     @property
+    def covariance(self) -> np.ndarray:
+        """Between the errors of the flattened entries of `value`."""
+        return (self.outer / self.count - np.outer(self.value, self.value)) / (self.count - 1)
+
+    @property
     def error(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.squares / self.count - self.value**2, 0) / (self.count - 1))
+        return np.sqrt(np.abs(np.diagonal(self.covariance))).reshape(self.total.shape)
 
 
 @dataclass(frozen=True)

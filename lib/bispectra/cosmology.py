@@ -180,5 +180,5 @@ def _camb() -> Iterator[Any]:
 
     try:
         yield camb
-    except (camb.CAMBError, camb.CAMBValueError, camb.CAMBFortranError, TypeError) as error:
+    except (camb.CAMBError, camb.CAMBFortranError, ValueError, TypeError) as error:
         raise InputError(f"CAMB refuses the cosmology ({error}): see camb.set_params.") from None

@@ -226,12 +226,16 @@ class Estimator:
         def fit(matrix: np.ndarray, fitted: np.ndarray) -> Amplitudes:
             solver = np.linalg.inv(matrix / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
             bias = (solver @ response.value[:, n:] / 3 * self._foreign).sum(axis=1)
-            value, errors = solver @ score, (response.error / 3) ** 2
-            noise = (errors[:, :n] * fitted) @ value**2 + subtract_bias * errors[:, n:].sum(axis=1)
+            value = solver @ score - subtract_bias * bias
+            # How each value moves with each entry of the response.
+            slopes = solver[:, :, None] * np.hstack([fitted * value, subtract_bias * self._foreign]) / 3
+            if self._optimal:
+                slopes[..., :n] = (slopes[..., :n] + slopes[..., :n].swapaxes(1, 2)) / 2
+            noise = slopes.reshape(n, -1) @ response.covariance @ slopes.reshape(n, -1).T
             return Amplitudes(
-                value=value - subtract_bias * bias,
+                value=value,
                 sigma=np.sqrt(np.diagonal(solver @ variance @ solver.T)),
-                mc_error=np.sqrt(np.diagonal(solver @ (scatter + np.diag(noise)) @ solver.T)),
+                mc_error=np.sqrt(np.diagonal(solver @ scatter @ solver.T + noise)),
                 cubic_only=solver @ data.cubic - subtract_bias * bias,
                 bias=bias,
             )
