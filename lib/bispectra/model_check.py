@@ -39,7 +39,7 @@ class PowerCheck:
             excess = np.abs(np.log(ratio / ratio.clip(np.maximum(1 - margin, 0.1) ** 3, (1 + margin) ** 3)))
             worst, typical = int(excess.argmax()), float(np.median(ratio))
             limit = _GROSS_FILTERED if self.filtered else _GROSS_OVERALL
-            overall = abs(np.log(typical)) > np.log(limit) and np.median(excess) > 0
+            overall = abs(np.log(typical)) > max(np.log(limit), 2 * np.median(self.scatter[i]))
             gross = overall or excess[worst] > np.log(_GROSS_BAND) or bool(self.cause)
             if not gross and not ((excess > 0) & (np.abs(np.log(ratio)) > np.log(_MILD_BAND))).any():
                 continue
