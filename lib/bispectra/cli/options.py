@@ -26,7 +26,7 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             known = [flag for action in self._actions for flag in action.option_strings]
             near = difflib.get_close_matches(unknown[0].partition("=")[0], known, 1)
-            self.error(f"unknown argument {unknown[0]}" + (f" (did you mean {near[0]}?)" if near else ""))
+            self.error(f"unknown argument {unknown[0]!r}" + (f" (did you mean {near[0]}?)" if near else ""))
         for name, value in vars(options).items():
             if value == "":  # as from an unset shell variable, which must not pass for "none"
                 flag = name if name in ("map", "output") else f"--{name.replace('_', '-')}"

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+import bispectra as bs
+
+SURVEY = """
+fsky = 0.2
+lmax = 32
+[[channels]]
+fwhm = 9.2
+noise = 51
+[[channels]]
+fwhm = 7.1
+noise = 43
+[[channels]]
+fwhm = 5.0
+noise = 65
+"""
+
+
+@pytest.fixture
+def forecast(cli):
+    return lambda *options: cli(
+        "forecast --survey planck --cosmology wmap3 --shapes local --lmax 32", *options
+    )
+
+
+def test_all_seven_shapes_in_the_documented_layout(forecast):
+    names = list(bs.shapes.SHAPES)
+    result = forecast("--json --shapes", ",".join(names)).json
+    assert list(result) == ["shapes", "independent", "joint", "correlation", "settings"]
+    assert result["shapes"] == names and len(names) == 7
+    assert result["settings"].items() >= {"survey": "planck", "lmax": 32, "fsky": 0.8}.items()
+    assert np.diagonal(result["correlation"]) == pytest.approx(1)
+    for name, widening in zip(names, np.diagonal(np.linalg.inv(result["correlation"])) ** 0.5, strict=True):
+        assert list(result["independent"][name]) == ["sigma"]
+        assert result["joint"][name] == pytest.approx(
+            {"sigma": widening * result["independent"][name]["sigma"]}
+        )
+
+
+@pytest.mark.parametrize("fields", ["T", "TE"])
+def test_sigma_is_that_of_the_whole_shape(forecast, fields):
+    cosmology = bs.Cosmology.preset("wmap3")
+    cl = bs.Survey.preset("planck").cl(cosmology, 32, fields=fields)
+    sigma = bs.fisher_matrix([bs.shapes.local(cosmology, 32, fields=fields)], cl, fsky=0.8).sigma[0]
+    assert forecast("--json --fields", fields).local["sigma"] == pytest.approx(sigma, rel=0.01)
+
+
+def test_the_table_shows_sigma_and_its_unit(forecast):
+    text = forecast("--shapes local,point-source").out
+    rows = [line.split() for line in text.splitlines() if line.startswith("local")]
+    assert rows[0] == ["local", f"{forecast('--json').local['sigma']:.0f}"]
+    assert len(rows) == 3 and "1e-08 µK³" in text
+
+
+def test_a_survey_from_a_file(forecast, tmp_path):
+    path = tmp_path / "survey.toml"
+    path.write_text(SURVEY)
+    sigma = forecast("--json --survey", path).local["sigma"]
+    assert sigma == pytest.approx(2 * forecast("--json").local["sigma"])
+    assert sigma == pytest.approx(forecast("--json --fsky 0.2").local["sigma"])
+    assert "no polarisation" in forecast("--fields TE --survey", path).refusal
+    for text, message in (("f_sky = 1", "unknown survey key 'f_sky'"), ("fsky: 1", "not valid TOML")):
+        path.write_text(text + SURVEY)
+        assert message in forecast("--survey", path).refusal
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--survey plank", "choose from wmap3, planck"),
+        ("--survey absent.toml", "absent.toml"),
+        ("--lmax 2001", "at most 2000"),
+        ("--fsky 80", "at most 1"),
+        ("--fields B", "choose from"),
+        ("--shapes point-source --fields E", "unpolarised"),
+    ],
+)
+def test_bad_input_gets_one_message(forecast, options, message):
+    assert message in forecast(options).refusal
