@@ -44,7 +44,10 @@ class Checkpoint:
                     f"the checkpoint {self.path.parent} differs from this run in its {name}{detail}: "
                     "restore that setting, or choose another folder."
                 )
-        return Averages.from_arrays(arrays)
+        try:
+            return Averages.from_arrays(arrays)
+        except KeyError as error:
+            raise InputError(f"{self.path} lacks the entry {error}: restore it or make it anew.") from None
 
     def save(self, averages: Averages) -> None:
         start = time.monotonic()
