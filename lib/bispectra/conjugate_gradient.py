@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .alm import alm_size, power, resize, scale
+from .alm import alm_size, degrees, power, resize, scale
 from .errors import ConvergenceError, InputError
 from .observation import Observation
+from .progress import progress
 from .resources import require_memory
 from .sparse_inverse import NEIGHBOURS, SparseInverse
+
+_LARGEST_DENSE_L = 25
 
 
 class ConjugateGradientFilter:
@@ -27,7 +30,7 @@ class ConjugateGradientFilter:
     transpose = None
 
     def __init__(
-        self, observation: Observation, *, tolerance: float = 3e-3, max_iterations: int = 1000
+        self, observation: Observation, *, tolerance: float = 3e-3, max_iterations: int = 3000
     ) -> None:
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance is {tolerance}: give a number between 0 and 1.")
@@ -40,19 +43,12 @@ class ConjugateGradientFilter:
         require_memory(
             size, "the conjugate-gradient filter", "lower the map's nside, or use the isotropic filter"
         )
-        self._sparse = SparseInverse(observation)
-        self._templates = None
-        if "T" in observation.fields:
-            templates, blank = observation.templates[0], np.zeros_like(observation.weight[1:])
-            images = np.array([self._sparse(np.vstack([template, blank]))[0] for template in templates])
-            self._templates = images, np.linalg.pinv(images @ templates.T, 1e-13, hermitian=True)
+        self._temperature = _Temperature(observation) if "T" in observation.fields else None
+        self._polarization = _Polarization(observation) if "E" in observation.fields else None
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        """The sparse inverse, with the templates marginalised. It also takes them out of `residual`."""
-        if self._templates:
-            images, solver = self._templates
-            residual[0] -= solver @ (images @ residual[0]) @ self.observation.templates[0]
-        return self._sparse(residual)
+        parts = (self._temperature, residual[:1]), (self._polarization, residual[-2:])
+        return np.vstack([part(rows) for part, rows in parts if part])
 
     def apply(self, maps: np.ndarray) -> np.ndarray:
         o = self.observation
@@ -92,3 +88,62 @@ class ConjugateGradientFilter:
 
     def settings(self) -> dict[str, Any]:
         return {"filter": "conjugate gradient", "tolerance": self.tolerance}
+
+
+class _Temperature:
+    """The preconditioner for I: the sparse inverse, with the monopole and dipole marginalised."""
+
+    def __init__(self, o: Observation) -> None:
+        spectrum = o.smoothed_signal[0, :1].copy()
+        spectrum[0, :2] = spectrum[0, 2]
+        self.sparse, self.templates = SparseInverse(o.grid, spectrum, o.variance[:1]), o.templates[0]
+        images = np.array([self.sparse(template) for template in self.templates])
+        self.fit = np.linalg.pinv(images @ self.templates.T, 1e-13, hermitian=True) @ images
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        """It also takes the templates out of `residual`, where they would only gather rounding error."""
+        residual[0] -= self.fit @ residual[0] @ self.templates
+        return self.sparse(residual)
+
+
+class _Polarization:
+    """The preconditioner for Q and U: the sparse inverse, and a dense block for E at low l.
+
+    A few neighbours cannot tell E from B on large scales, so the sparse inverse is made without the
+    reionisation bump, which is added back exactly by the Woodbury identity.
+    """
+
+    def __init__(self, o: Observation) -> None:
+        spectra, self.grid = np.diagonal(o.smoothed_signal).T[-2:].copy(), o.grid
+        floor = spectra[0, 2:_LARGEST_DENSE_L].min()
+        bump = np.flatnonzero(spectra[0, :_LARGEST_DENSE_L] > 2 * (floor + o.noise_power[-1]))
+        self.lmax = int(bump.max(initial=2))
+        excess = np.zeros(self.lmax + 1)
+        excess[bump] = spectra[0, bump] - floor
+        spectra[0, bump] = floor
+        self.sparse = SparseInverse(o.grid, spectra, o.variance[-2:])
+        # The unknowns are the real and imaginary parts of E, in units of the bump's amplitude.
+        zonal = np.repeat(np.arange(alm_size(self.lmax)) <= self.lmax, 2)
+        self.count = np.where(zonal, np.arange(len(zonal)) % 2 == 0, 2)
+        self.root = np.sqrt(np.repeat(excess[degrees(self.lmax)], 2) / np.maximum(self.count, 1)) * (
+            self.count > 0
+        )
+        self.used = np.flatnonzero(self.root)
+        block = np.eye(len(self.used))
+        for row in progress(block, "dense block"):
+            row += self.analyse(self.sparse(self.synthesise(row)))
+        self.inverse = np.linalg.inv(block)
+
+    def synthesise(self, x: np.ndarray) -> np.ndarray:
+        parts = np.zeros((2, len(self.root)))
+        parts[0, self.used] = x * self.root[self.used]
+        return self.grid.synthesis(parts.view(complex))
+
+    def analyse(self, maps: np.ndarray) -> np.ndarray:
+        return (self.grid.adjoint(maps, self.lmax)[0].view(float) * self.root * self.count)[self.used]
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        search = self.sparse(residual)
+        if len(self.used):
+            search -= self.sparse(self.synthesise(self.inverse @ self.analyse(search)))
+        return search

@@ -28,7 +28,8 @@ _FILTERS_AT_ONCE = 96
 def cubic(b: Bispectrum, alm: np.ndarray, *, threads: int | None = None) -> float:
     """T[a] = (1/6) Σ B^{m1 m2 m3}_{l1 l2 l3} a a a, in the precision of `alm`.
 
-    Coefficients above the shape's lmax play no part.
+    Coefficients above the shape's lmax play no part. Single precision suits the primordial shapes,
+    but not ISW-lensing, whose terms cancel heavily (see `triangles.cancellation`).
     """
     job = _Job(b, alm, threads)
     return float(sum(job.map(job.value)))
@@ -167,7 +168,7 @@ class _Job:
         return banks
 
     def map(self, function: Callable[[_Rings], Any]) -> Iterator[Any]:
-        return thread_map(function, self.grid, self.threads) if self.threads > 1 else map(function, self.grid)
+        return thread_map(function, self.grid, self.threads)
 
     def phases(self, rings: _Rings, bank: np.ndarray) -> np.ndarray:
         if not hasattr(self.local, "buffer"):

@@ -1,5 +1,6 @@
 """Fisher matrices of bispectra, for uniform noise (Sections IV and VI)."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -9,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .bispectrum import Bispectrum, common_layout, shape_names
-from .errors import InputError
+from .errors import BispectraWarning, InputError
 from .fisher_harmonic import Block, map_blocks
-from .fisher_position import TermFisher
-from .triangles import whitening
+from .fisher_position import ROUNDING, TermFisher
+from .triangles import cancellation, whitening
 
 PRECISION = 1e-8
 """The share of a shape's norm that the harmonic sum may leave out."""
@@ -91,19 +92,28 @@ def fisher_matrix(
     """F_ab = (fsky / 6) Σ B_a B_b / (C_l1 C_l2 C_l3), where `cl` is signal plus noise.
 
     `method` is "position", which costs N_fact² lmax², or "harmonic", which costs at most
-    N_fact lmax³ and works to `precision`. By default it is the cheaper one.
+    N_fact lmax³ and works to `precision`. By default it is the cheaper one, except for
+    entries that cancelling terms would spoil in position space.
     """
-    matrix = whitening(bispectra, cl, fsky)
-    method = method or cheaper_method(bispectra)
-    if method == "harmonic":
-        total = sum(map_blocks(lambda block: _gram(block.values), bispectra, matrix, precision))
-    elif method == "position":
-        owner = np.repeat(np.eye(len(bispectra)), [len(b) for b in bispectra], axis=1)
-        merged = reduce(add, bispectra)
-        total = (owner * merged.weights) @ TermFisher(merged, matrix).matrix() @ (owner * merged.weights).T
-    else:
+    if method not in (None, "position", "harmonic"):
         raise InputError(f"method is {method!r}: choose 'position' or 'harmonic'.")
-    return Fisher(np.asarray(total), shape_names(bispectra))
+    matrix = whitening(bispectra, cl, fsky)
+    total, harmonic = np.zeros((len(bispectra),) * 2), np.arange(len(bispectra))
+    if (method or cheaper_method(bispectra)) == "position":
+        merged = reduce(add, bispectra)
+        weights = np.repeat(np.eye(len(bispectra)), [len(b) for b in bispectra], axis=1) * merged.weights
+        total = weights @ TermFisher(merged, matrix).matrix() @ weights.T
+        factors = np.array([cancellation(b, matrix) for b in bispectra])
+        if method and (error := ROUNDING * factors.max() ** 2) > 1e-3:
+            message = f"cancelling terms leave a relative error of about {error:.0e} in position space"
+            warnings.warn(f"{message}: leave out `method`.", BispectraWarning, stacklevel=2)
+        harmonic = np.flatnonzero((method is None) & (ROUNDING * factors * factors.max() > 3e-5))
+    if len(harmonic):
+        blocks = map_blocks(
+            lambda block: _gram(block.values), [bispectra[i] for i in harmonic], matrix, precision
+        )
+        total[np.ix_(harmonic, harmonic)] = sum(blocks)
+    return Fisher(total, shape_names(bispectra))
 
 
 def fisher_by_lmax(

@@ -13,6 +13,9 @@ from .progress import progress
 from .resources import thread_map
 from .triangles import whiten
 
+ROUNDING = 3e-17
+"""The relative error of F is about this times the square of the shape's `cancellation`."""
+
 
 class TermFisher:
     """F_ij for the terms of `b` at unit weight, computed a column at a time."""

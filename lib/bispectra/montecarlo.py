@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .cubic_form import cubic, cubic_gradient
 from .errors import InputError
 from .filters import Filter, filtered_covariance
 from .observation import Observation
-from .triangles import Sample, whitening
+from .triangles import Sample, cancellation, whitening
 
 FIRST_FISHER_SIMS = 12
 """So many simulations at the start all go towards σ."""
@@ -25,11 +26,6 @@ def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.nd
     """Simulation `index`: its sky as a_lm, and its noise as maps."""
     sky, noise = np.random.SeedSequence(seed, spawn_key=[index]).spawn(2)
     return observation.sky(sky), observation.noise(noise)
-
-
-def gradients(bispectra: Sequence[Bispectrum], alm: np.ndarray) -> np.ndarray:
-    """∇T of each shape. Single precision is ample, beside the Monte Carlo's scatter."""
-    return np.array([cubic_gradient(b, alm.astype(np.complex64)) for b in bispectra], dtype=complex)
 
 
 @dataclass(frozen=True)
@@ -63,22 +59,32 @@ class Sampler:
                 "give whole numbers, from 0 and from 1."
             )
 
+    @cached_property
+    def precisions(self) -> dict[Bispectrum, type]:
+        """Single precision is ample beside the Monte Carlo's scatter, unless a shape's terms cancel heavily."""
+        shapes = self.bispectra + self.contaminants
+        matrix = whitening(shapes, self.filter.observation.cl(), 1)
+        return {b: np.complex64 if cancellation(b, matrix) < 2e5 else np.complex128 for b in shapes}
+
+    def gradients(self, bispectra: Sequence[Bispectrum], alm: np.ndarray) -> np.ndarray:
+        return np.array([cubic_gradient(b, alm.astype(self.precisions[b])) for b in bispectra], dtype=complex)
+
     def __call__(self, index: int) -> Draw:
         f, o = self.filter, self.filter.observation
         sky, noise = gaussian_map(o, self.seed, index)
         signal, sky = o.observe(sky), resize(sky[: len(o.fields)], o.lmax)
         filtered = f.apply(signal + noise)
-        g = gradients(self.bispectra, filtered)
-        controls = gradients(self.bispectra, scale(o.inverse_cl(), sky)) if self.control else None
+        g = self.gradients(self.bispectra, filtered)
+        controls = self.gradients(self.bispectra, scale(o.inverse_cl(), sky)) if self.control else None
         response = spread = None
         if index < FIRST_FISHER_SIMS or index % self.fisher_every == 0:
             if f.optimal:
                 left = np.array([f.apply(o.observe(row)) for row in g])
-                right = np.array([*g, *gradients(self.contaminants, filtered)])
+                right = np.array([*g, *self.gradients(self.contaminants, filtered)])
             else:
                 weights = inverse(o.signal[: len(sky), : len(sky), : o.lmax + 1])
-                left = gradients(self.bispectra, f.apply(signal))
-                perturbations = gradients(self.bispectra + self.contaminants, scale(weights, sky))
+                left = self.gradients(self.bispectra, f.apply(signal))
+                perturbations = self.gradients(self.bispectra + self.contaminants, scale(weights, sky))
                 right = np.array([f.apply(o.observe(row)) for row in perturbations])
                 spread = f.transpose and as_vectors(np.array([filtered_covariance(f, row) for row in g]))
             response = as_vectors(left), as_vectors(right)
@@ -122,7 +128,8 @@ class PipelineSampler:
                 f"the pipeline gave {len(perturbations)} non-Gaussian parts: give one for each shape."
             )
         lmax = common_layout(self.bispectra)[0]
-        g = as_vectors(resize(gradients(self.bispectra, np.atleast_2d(filtered)), lmax))
+        filtered = resize(np.atleast_2d(filtered), lmax).astype(complex)
+        g = as_vectors(np.array([cubic_gradient(b, filtered) for b in self.bispectra]))
         vectors = as_vectors(
             np.array([resize(np.atleast_2d(a), lmax) for a in (filtered, *perturbations)], complex)
         )
@@ -136,6 +143,6 @@ def direct_monte_carlo(
     values = np.empty((sims, len(bispectra)))
     for index in range(sims):
         sky, noise = gaussian_map(filter.observation, seed, index)
-        filtered = filter.apply(filter.observation.observe(sky) + noise).astype(np.complex64)
+        filtered = filter.apply(filter.observation.observe(sky) + noise)
         values[index] = [cubic(b, filtered) for b in bispectra]
     return values

@@ -11,10 +11,10 @@ from .bispectrum import Bispectrum
 from .errors import BispectraWarning, ConvergenceError, InputError
 from .fisher import cheaper_method
 from .fisher_harmonic import overlaps
-from .fisher_position import TermFisher
+from .fisher_position import ROUNDING, TermFisher
 from .progress import progress
 from .resources import thread_map
-from .triangles import Sample, whitening
+from .triangles import Sample, cancellation, whitening
 
 _SMALLEST_PIVOT = 1e-12
 """A term is passed over once all but this share of its F_ii lies in the span of the chosen ones."""
@@ -104,7 +104,7 @@ def optimize(
             candidates = np.union1d(candidates, np.append(found, 0))
         pool = b.select(candidates)
         terms = TermFisher(pool, matrix)
-        if cheaper_method([b]) == "position":
+        if cheaper_method([b]) == "position" and ROUNDING * cancellation(b, matrix) ** 2 < 1e-6:
             sums = TermFisher(b, matrix).matrix() @ b.weights
             overlap, total = sums[candidates], float(sums @ b.weights)
         else:
@@ -114,8 +114,8 @@ def optimize(
         if len(index) == len(b):
             return Fit(b, 0.0, total, True)
         # The distance is a difference of large sums, and means nothing below their rounding.
-        rounding = 1e-15 * float(np.sum(np.abs(weights) * np.sqrt(terms.diagonal()[index]))) ** 2
-        distance = max(distance, rounding)
+        best = pool.select(index, weights)
+        distance = max(distance, ROUNDING * total * max(cancellation(best, matrix) ** 2, 1e4))
         if distance <= target:
             break
     else:
@@ -125,7 +125,7 @@ def optimize(
             BispectraWarning,
             stacklevel=2,
         )
-    return Fit(pool.select(index, weights), distance, total, distance <= target)
+    return Fit(best, distance, total, distance <= target)
 
 
 def compress(b: Bispectrum, cl: ArrayLike, *, rtol: float = 1e-4) -> Bispectrum:

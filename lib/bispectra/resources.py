@@ -81,5 +81,8 @@ def thread_map(
     function: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None
 ) -> Iterator[Any]:
     """`map` on threads, each with a single-threaded BLAS."""
+    if thread_count(threads) == 1:
+        yield from map(function, items)
+        return
     with blas_threads(1), ThreadPoolExecutor(thread_count(threads)) as pool:
         yield from pool.map(function, items)

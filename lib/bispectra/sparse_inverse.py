@@ -6,13 +6,15 @@ same (Vecchia 1988). Row i of U is then the error of predicting pixel i from the
 scaled to unit variance. It knows the true mask and noise at every scale.
 """
 
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import ducc0
 import numba
 import numpy as np
 
-from .observation import Observation
+from .grids import Grid
 from .progress import progress
 from .resources import thread_count, thread_map
 
@@ -21,34 +23,27 @@ _ROWS_AT_ONCE = 20_000
 
 
 class SparseInverse:
-    """Uᵀ U, with one block for I and one for Q and U."""
+    """Uᵀ U for I, given `spectra` (TT,), or for Q and U, given (EE, BB). `variance` is zero where masked."""
 
-    def __init__(self, observation: Observation) -> None:
-        grid, used = observation.grid, np.flatnonzero(observation.weight)
-        ring = grid.spread(np.arange(len(grid.theta)))[used % grid.npix]
+    def __init__(self, grid: Grid, spectra: np.ndarray, variance: np.ndarray) -> None:
+        used = np.flatnonzero(variance)
+        stokes, pixel = np.divmod(used, grid.npix)
+        ring = grid.spread(np.arange(len(grid.theta)))[pixel]
         theta = grid.theta[ring]
-        phi = grid.phi0[ring] + 2 * np.pi * (used % grid.npix - grid.starts[ring]) / grid.nphi[ring]
-        stokes = used // grid.npix + ("T" not in observation.fields)  # 0, 1, 2 for I, Q, U
-        tables = _correlation_functions(observation)
-        self.blocks = []
-        for polarised in sorted(set(np.unique(stokes) > 0)):
-            rows = np.flatnonzero((stokes > 0) == polarised)
-            rows = rows[_coarse_to_fine(theta[rows], phi[rows])]
-            frames = _frames(theta[rows], phi[rows], stokes[rows] if polarised else None)
-            noise, table = observation.variance.ravel()[used[rows]], tables[1:] if polarised else tables[:1]
-            self.blocks.append(_factor(frames, noise, table, used[rows]))
+        phi = grid.phi0[ring] + 2 * np.pi * (pixel - grid.starts[ring]) / grid.nphi[ring]
+        order = _coarse_to_fine(theta, phi)
+        frames = _frames(theta[order], phi[order], stokes[order] if len(spectra) == 2 else None)
+        table = _correlation_functions(spectra)
+        self.columns, self.values = _factor(frames, variance.ravel()[used[order]], table, used[order])
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
-        def part(job: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            return _multiply(*job, maps.ravel())
-
         shares = min(thread_count(), 8) if maps.size > 100_000 else 1
-        jobs = [
-            job
-            for block in self.blocks
-            for job in zip(*(np.array_split(a, shares) for a in block), strict=True)
-        ]
-        return np.reshape(sum(thread_map(part, jobs) if shares > 1 else map(part, jobs)), maps.shape)
+
+        def part(i: int) -> np.ndarray:
+            rows = slice(i * len(self.values) // shares, (i + 1) * len(self.values) // shares)
+            return _multiply(self.columns[rows], self.values[rows], maps.ravel())
+
+        return np.reshape(reduce(iadd, thread_map(part, range(shares), shares)), maps.shape)
 
 
 def _coarse_to_fine(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -68,30 +63,26 @@ def _frames(theta: np.ndarray, phi: np.ndarray, stokes: np.ndarray | None) -> np
     if stokes is None:
         return direction[:, None]
     south = np.stack([cos * np.cos(phi), cos * np.sin(phi), -sin], axis=1)
-    axes = (south + 1j * np.cross(direction, south)) * np.exp(-0.25j * np.pi * (stokes - 1))[:, None]
+    axes = (south + 1j * np.cross(direction, south)) * np.exp(-0.25j * np.pi * stokes)[:, None]
     return np.stack([direction, axes.real, axes.imag], axis=1)
 
 
-def _correlation_functions(observation: Observation) -> np.ndarray:
-    """⟨II⟩, ⟨QQ⟩ and ⟨UU⟩ along the arc between two points, at equal steps in √(chord / 2)."""
-    lmax, count = observation.sky_lmax, len(observation.sky_fields)
+def _correlation_functions(spectra: np.ndarray) -> np.ndarray:
+    """⟨II⟩, or ⟨QQ⟩ and ⟨UU⟩, along the arc between two points, at equal steps in √(chord / 2)."""
+    lmax = spectra.shape[1] - 1
     theta = 2 * np.arcsin(np.linspace(0, 1, 2000 + 20 * lmax) ** 2)
-    spectra = np.diagonal(observation.smoothed_signal).T.copy()
-    spectra[0, :2] = spectra[0, 2] * ("T" in observation.fields)  # stands in for the free monopole and dipole
     ell = np.concatenate([np.arange(m, lmax + 1) for m in range(3)])
-    tables = np.zeros((3, len(theta)))
 
-    def meridian(angles: np.ndarray, spin: int) -> dict[str, Any]:
+    def meridian(angles: np.ndarray) -> dict[str, Any]:
         one, start = np.ones(len(angles), np.uint64), np.arange(len(angles), dtype=np.uint64)
-        return {"theta": angles, "nphi": one, "phi0": 0 * angles, "ringstart": start, "spin": spin}
+        rings = {"theta": angles, "nphi": one, "phi0": 0 * angles, "ringstart": start}
+        return {**rings, "spin": 2 * len(spectra) - 2, "lmax": lmax, "mmax": 2}
 
-    for row, field in enumerate(observation.sky_fields, 3 - count if "E" in observation.fields else 0):
-        fields, spin = (slice(1), 0) if field == "T" else (slice(-2, None), 2)
-        impulse = np.ones((1, 1)) if field == "T" else np.eye(2)[:, [row - 1]]
-        alm = ducc0.sht.adjoint_synthesis(map=impulse, lmax=lmax, mmax=2, **meridian(np.zeros(1), spin))
-        maps = ducc0.sht.synthesis(alm=alm * spectra[fields, ell], lmax=lmax, mmax=2, **meridian(theta, spin))
-        tables[row] = impulse[:, 0] @ maps
-    return tables
+    def response(impulse: np.ndarray) -> np.ndarray:
+        alm = ducc0.sht.adjoint_synthesis(map=impulse[:, None], **meridian(np.zeros(1)))
+        return impulse @ ducc0.sht.synthesis(alm=alm * spectra[:, ell], **meridian(theta))
+
+    return np.array([response(impulse) for impulse in np.eye(len(spectra))])
 
 
 def _factor(
@@ -127,31 +118,28 @@ def _factor(
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
 def _covariance(frames: np.ndarray, a: int, b: int, table: np.ndarray) -> float:
     """The signal's covariance between two measurements."""
-    dx, dy, dz = (
-        frames[b, 0, 0] - frames[a, 0, 0],
-        frames[b, 0, 1] - frames[a, 0, 1],
-        frames[b, 0, 2] - frames[a, 0, 2],
-    )
-    u = np.sqrt(np.sqrt((dx * dx + dy * dy + dz * dz) / 4)) * (table.shape[1] - 1)
+    x, y, z = frames[b, 0, 0], frames[b, 0, 1], frames[b, 0, 2]
+    square = (x - frames[a, 0, 0]) ** 2 + (y - frames[a, 0, 1]) ** 2 + (z - frames[a, 0, 2]) ** 2
+    u = np.sqrt(np.sqrt(square / 4)) * (table.shape[1] - 1)
     i = min(int(u), table.shape[1] - 2)
     along = table[0, i] + (u - i) * (table[0, i + 1] - table[0, i])
     if len(table) == 1:
         return along
     across = table[1, i] + (u - i) * (table[1, i + 1] - table[1, i])
-    # The arc's direction in each frame, as a complex number. Its square rotates Q and U.
-    p = complex(
-        dx * frames[a, 1, 0] + dy * frames[a, 1, 1] + dz * frames[a, 1, 2],
-        dx * frames[a, 2, 0] + dy * frames[a, 2, 1] + dz * frames[a, 2, 2],
-    )
-    q = complex(
-        dx * frames[b, 1, 0] + dy * frames[b, 1, 1] + dz * frames[b, 1, 2],
-        dx * frames[b, 2, 0] + dy * frames[b, 2, 1] + dz * frames[b, 2, 2],
-    )
-    size = (p.real**2 + p.imag**2) * (q.real**2 + q.imag**2)
-    if size < 1e-40:
-        return along if a == b else 0.0
-    p, q = p * p, q * q
-    return (along * p.real * q.real + across * p.imag * q.imag) / size
+    if 1e-14 < square < 4 - 1e-14:
+        x, y, z = x - frames[a, 0, 0], y - frames[a, 0, 1], z - frames[a, 0, 2]
+    else:  # any arc joins a point to itself or to its antipode
+        x, y, z = frames[a, 1, 0], frames[a, 1, 1], frames[a, 1, 2]
+    p, q = _bearing(frames, a, x, y, z), _bearing(frames, b, x, y, z)
+    return along * p.real * q.real + across * p.imag * q.imag
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
+def _bearing(frames: np.ndarray, a: int, x: float, y: float, z: float) -> complex:
+    """exp(2iψ), where ψ is the angle of (x, y, z) in a measurement's frame."""
+    first = x * frames[a, 1, 0] + y * frames[a, 1, 1] + z * frames[a, 1, 2]
+    second = x * frames[a, 2, 0] + y * frames[a, 2, 1] + z * frames[a, 2, 2]
+    return complex(first**2 - second**2, 2 * first * second) * (1 / (first**2 + second**2))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

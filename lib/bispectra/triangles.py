@@ -118,3 +118,14 @@ class Sample:
         """The sum of the terms of `b` at each triangle."""
         parts = (b.select(slice(start, start + 500)) for start in range(0, len(b), 500))
         return sum((self.term_values(part) @ part.weights for part in parts), np.zeros(len(self.rows)))
+
+
+def cancellation(b: Bispectrum, whitening: np.ndarray) -> float:
+    """Roughly how much larger the terms are than their sum on the triangles.
+
+    In position space, T and ∇T lose this factor in precision, and F its square. It is about 10⁴
+    for the primordial shapes, but 10⁹ for polarised ISW-lensing at lmax 2000.
+    """
+    size = np.linalg.norm(Sample.draw(whitening, 500, seed=0).values(b))
+    norms = np.linalg.norm(whiten(b, whitening), axis=(1, 2))
+    return float(np.abs(b.weights) @ norms[b.terms].prod(axis=1) / (size * b.lmax)) if size else 0.0

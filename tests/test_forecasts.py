@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+import bispectra as bs
+
+WMAP3 = bs.Cosmology.preset("wmap3")
+SURVEY = "fsky = 0.5\nlmax = 100\n[[channels]]\nfwhm = 30\nnoise = 100\n"
+
+
+def test_planck_forecast_matches_an_independent_calculation():
+    """Direct 3j sums over sampled multipoles, good to 4% in σ and 0.03 in a correlation."""
+    fisher = bs.forecast(
+        ["point-source", "isw-lensing", "local", "equilateral"], bs.Survey.preset("planck"), WMAP3
+    )
+    np.testing.assert_allclose(fisher.sigma, [0.050, 0.195, 5.96, 71.4], rtol=0.04)
+    np.testing.assert_allclose(
+        fisher.correlation[np.triu_indices(4, 1)], [-0.005, 0.002, 0.01, 0.257, 0.004, 0.221], atol=0.03
+    )
+
+
+def test_compressed_shapes_forecast_like_whole_ones():
+    survey, names = bs.Survey.preset("cmb-s4"), ["local", "orthogonal"]
+    whole = [bs.shapes.SHAPES[name](WMAP3, 100, fields="TE") for name in names]
+    exact = bs.fisher_matrix(whole, survey.cl(WMAP3, 100, fields="TE"), survey.fsky)
+    ours = bs.forecast(names, survey, WMAP3, lmax=100, fields="TE")
+    np.testing.assert_allclose(ours.sigma, exact.sigma, rtol=1e-3)
+    np.testing.assert_allclose(ours.correlation, exact.correlation, atol=3e-3)
+
+
+def test_channels_combine_by_inverse_variance():
+    survey = bs.Survey((bs.Channel(10, 30, 60), bs.Channel(0, 40)), fsky=1, lmax=1000)
+    arcmin, beam = np.radians(1 / 60), np.exp(-1000 * 1001 * np.radians(10 / 60) ** 2 / (8 * np.log(2)))
+    assert survey.noise()[[0, 1000]] == pytest.approx(
+        [(24 * arcmin) ** 2, arcmin**2 / (beam / 900 + 1 / 1600)]
+    )
+    assert survey.noise(field="E")[1000] == pytest.approx((60 * arcmin) ** 2 / beam)
+
+
+def test_each_field_has_its_own_multipoles():
+    survey = bs.Survey((bs.Channel(1, 1, 1),), fsky=1, lmin=5, lmax=20, lmin_e=10, lmax_e=30)
+    measured = ~np.ma.getmaskarray(survey.cl(WMAP3, fields="TE"))
+    assert [list(np.flatnonzero(measured[i, i, 2:])[[0, -1]] + 2) for i in (0, 1)] == [[5, 20], [10, 30]]
+
+
+def test_a_survey_from_toml():
+    assert bs.Survey.from_toml(SURVEY) == bs.Survey((bs.Channel(30, 100),), fsky=0.5, lmax=100)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("fsky", "f_sky", "unknown survey key 'f_sky'"),
+        ("noise", "nose", "unknown channel key"),
+        ("lmax = 100\n", "", "lacks the key 'lmax'"),
+        ("0.5", "50", "fsky"),
+        ("= 30", "= '30'", "fwhm"),
+        ("=", ":", "not valid TOML"),
+    ],
+)
+def test_bad_surveys_are_refused(old, new, message):
+    with pytest.raises(bs.InputError, match=message):
+        bs.Survey.from_toml(SURVEY.replace(old, new))

@@ -1,0 +1,58 @@
+"""Imports run one way, down the layers, and the examples in the manual run."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+LIBRARY = ROOT / "lib" / "bispectra"
+LAYERS = [
+    "_version errors resources cache progress alm bispectrum",
+    "cosmology radial shapes surveys pixel_window grids",
+    "simd kernels cubic_form triangles fisher_position fisher_harmonic fisher optimizer forecasts",
+    "observation filters sparse_inverse conjugate_gradient azimuthal simulation "
+    "averages montecarlo checkpoint executors estimator model_check",
+    "files plots cli __main__ __init__",
+]
+ORDER = " ".join(LAYERS).split()
+
+
+@pytest.mark.parametrize("path", sorted(LIBRARY.rglob("*.py")), ids=lambda p: str(p.relative_to(LIBRARY)))
+def test_imports_run_one_way(path):
+    parts = path.relative_to(LIBRARY).with_suffix("").parts
+    allowed = ORDER[: ORDER.index(parts[0])]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+            assert set(targets) <= set(allowed)
+        elif isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+            name = getattr(node, "module", None) or node.names[0].name
+            assert name.split(".")[0] not in ("bispectra", "book", "benchmarks", "run_all")
+
+
+def examples():
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+        if blocks:
+            yield pytest.param("\n".join(blocks), id=page.name)
+
+
+@pytest.mark.parametrize("code", list(examples()))
+def test_examples_in_the_manual_run(code, tmp_path):
+    (tmp_path / "example.py").write_text(code, encoding="utf-8")
+    environment = {**os.environ, "MPLBACKEND": "agg", "PYTHONPATH": str(ROOT / "notebooks")}
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
