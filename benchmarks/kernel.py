@@ -1,9 +1,6 @@
 """T and ∇T against one ducc0 transform per filter."""
 
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +8,7 @@ import bispectra as bs
 from bispectra.alm import white
 
 from .baseline import by_transforms
+from .measure import best_times, in_new_process
 
 THREADS = 2
 TARGETS = {(80, "single"): 4.5, (80, "double"): 2.3, (11, "single"): 3.0, (11, "double"): 1.8}
@@ -21,17 +19,6 @@ def random_shape(terms: int, lmax: int, fields: int = 1) -> bs.Bispectrum:
     """Terms x·x·z, like the local shape's."""
     x, z = np.random.default_rng(0).normal(size=(2, terms, fields, lmax + 1))
     return bs.Bispectrum.from_terms(x, x, z)
-
-
-def best_times(*calls: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """The shortest wall time of each call, taking turns so that they meet the same load."""
-    best = [np.inf] * len(calls)
-    for _ in range(repeats):
-        for i, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            best[i] = min(best[i], time.perf_counter() - start)
-    return best
 
 
 def speed(lmax: int = 1000) -> None:
@@ -48,3 +35,11 @@ def speed(lmax: int = 1000) -> None:
             )
             times = f"{ours:.2f} | {baseline:.2f} | {baseline / ours:.1f} | {target} | {polarised / ours:.2f}"
             print(f"| {terms} | {precision} | {label} | {times} |", flush=True)
+
+
+def largest() -> None:
+    bs.cubic_gradient(random_shape(255, 2000), white(2000, 1, 0)[0], threads=THREADS)
+
+
+def memory() -> None:
+    print(f"\n∇T at lmax 2000, 255 terms, double precision: {in_new_process(largest)[1]:.2f} GB (target 4)")

@@ -110,7 +110,7 @@ def fisher_matrix(
         harmonic = np.flatnonzero((method is None) & (ROUNDING * factors * factors.max() > 3e-5))
     if len(harmonic):
         blocks = map_blocks(
-            lambda block: _gram(block.values), [bispectra[i] for i in harmonic], matrix, precision
+            lambda block: _gram(block.values), [bispectra[i] for i in harmonic.tolist()], matrix, precision
         )
         total[np.ix_(harmonic, harmonic)] = sum(blocks)
     return Fisher(total, shape_names(bispectra))

@@ -61,7 +61,7 @@ class Sampler:
 
     @cached_property
     def precisions(self) -> dict[Bispectrum, type]:
-        """Single precision is ample beside the Monte Carlo's scatter, unless a shape's terms cancel heavily."""
+        """Single precision is ample beside the Monte Carlo's scatter, unless terms cancel heavily."""
         shapes = self.bispectra + self.contaminants
         matrix = whitening(shapes, self.filter.observation.cl(), 1)
         return {b: np.complex64 if cancellation(b, matrix) < 2e5 else np.complex128 for b in shapes}

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import config, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import config, extending, types
+from numba.extending import models, overload, register_model
 
 _AVX512 = "+avx512f" in (
     binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -21,6 +21,7 @@ REGISTER = 64 if _AVX512 else 32
 TILE = 256 if _AVX512 else 64
 """Bytes in a tile's row, such that six rows fill three quarters of the registers."""
 
+intrinsic: Any = extending.intrinsic
 _INDEX = ir.IntType(32)
 _FAST = ("contract", "nsz")
 

@@ -1,0 +1,49 @@
+"""Speed and memory, each beside a baseline or a target. Run on an idle machine."""
+
+import argparse
+import platform
+from collections.abc import Callable
+
+from threadpoolctl import threadpool_info
+
+import bispectra as bs
+from bispectra.resources import thread_count
+from bispectra.simd import REGISTER
+
+from . import analysis, kernel
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "--long", action="store_true", help="run the baseline solver whole, and go to nside 512"
+    )
+    parser.add_argument(
+        "parts", nargs="*", help="kernel, memory, solver, error, scaling or sizes (default: all)"
+    )
+    options = parser.parse_args()
+    parts: dict[str, Callable[[], None]] = {
+        "kernel": kernel.speed,
+        "memory": kernel.memory,
+        "solver": lambda: analysis.solver(whole=options.long),
+        "error": analysis.solver_error,
+        "scaling": analysis.scaling,
+        "sizes": lambda: analysis.sizes((128, 256, 512) if options.long else (128,)),
+    }
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(parts)}")
+    blas = {
+        f"{pool['internal_api']} {pool.get('architecture')}"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    print(f"{platform.machine()}, {thread_count()} threads, {8 * REGISTER}-bit registers, {', '.join(blas)}")
+    for name in options.parts or parts:
+        try:
+            parts[name]()
+        except bs.InputError as error:
+            print(f"Skipped {name}: {error}")
+
+
+if __name__ == "__main__":
+    main()
