@@ -129,9 +129,12 @@ def test_mpi_ranks_give_the_serial_answer(start, serial, ranks):
     assert json.loads(out)["independent"]["local"] == serial(12)
 
 
-@pytest.mark.parametrize(("ranks", "message"), [(1, "mpiexec -n 2 or more"), (2, "absent.fits")])
-def test_bad_input_under_mpi_gets_one_message(start, ranks, message):
-    run = start("--mpi --mask absent.fits", mpiexec(ranks))
+@pytest.mark.parametrize(
+    ("ranks", "options", "message"),
+    [(1, "", "mpiexec -n 2 or more"), (2, "--mask absent.fits", "absent.fits"), (2, "--sim 5", "--sims")],
+)
+def test_bad_input_under_mpi_gets_one_message(start, ranks, options, message):
+    run = start(f"--mpi {options}", mpiexec(ranks))
     err = run.communicate(timeout=PATIENCE)[1]
     assert (run.returncode, err.count("bispectra: error"), message in err) == (2, 1, True), err
 

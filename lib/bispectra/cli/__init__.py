@@ -37,12 +37,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stack.callback(signal.signal, signal.SIGTERM, handler or signal.SIG_DFL)
         warnings.simplefilter("default", BispectraWarning)
         warnings.showwarning = _show_warning
+        options = None
         try:
             options = parser.parse_args(arguments)
             options.run(options)
             sys.stdout.flush()
         except BispectraError as error:
-            print(f"bispectra: error: {error}", file=sys.stderr)
+            if options or not _is_later_rank(arguments):
+                print(f"bispectra: error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
         except MemoryError:
             print(
@@ -57,6 +59,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
     return 0
+
+
+def _is_later_rank(arguments: Sequence[str] | None) -> bool:
+    """Under MPI every rank reads the options, but only the first should report a wrong one."""
+    ranks = [os.environ.get(name, "0") for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")]
+    return "--mpi" in (sys.argv if arguments is None else arguments) and set(ranks) != {"0"}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
