@@ -13,9 +13,8 @@ from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.extending import models, overload, register_model
 
-_AVX512 = "+avx512f" in (
-    binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
-)
+_FEATURES = vars(config)["CPU_FEATURES"]
+_AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
 REGISTER = 64 if _AVX512 else 32
 """Bytes in each half of a complex vector."""
 TILE = 256 if _AVX512 else 64
