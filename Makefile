@@ -16,7 +16,7 @@ check: $(READY)  # regenerate the quick results elsewhere and compare
 	$(BIN)/python run_all.py --check
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check
