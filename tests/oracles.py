@@ -46,7 +46,11 @@ def reduced(b):
     """b as (field, l, field, l, field, l)."""
     legs = [b.filters[index] for index in b.terms.T]
     return (
-        sum(np.einsum("n,nai,nbj,nck->aibjck", b.weights, *o, optimize=True) for o in permutations(legs)) / 6
+        sum(
+            np.tensordot(np.einsum("n,nai,nbj->naibj", b.weights, x, y), z, (0, 0))
+            for x, y, z in permutations(legs)
+        )
+        / 6
     )
 
 
@@ -156,16 +160,16 @@ def diagonal_matrix(cl):
     return np.block([[np.diag(np.where(ell < 2, 0, entry[ell])) for entry in row] for row in cl])
 
 
-def dense_model(o):
+def dense_model(o, marginalize=True):
     """The map of each coefficient that the shapes use; the maps' covariance; and its marginalised inverse."""
     ell = np.array([l for l, _ in modes(o.sky_lmax)])
     plain = synthesis_matrix(o.grid, o.sky_lmax, o.sky_fields)
-    y, used = plain * o.window[:, ell].ravel(), o.weight.ravel() > 0
+    y, used = plain * (o.window[:, ell] * (ell >= 2)).ravel(), o.weight.ravel() > 0
     covariance = (y @ diagonal_matrix(o.signal) @ y.T)[np.ix_(used, used)] + np.diag(
         1 / o.weight.ravel()[used]
     )
     inverse = np.linalg.inv(covariance)
-    if "T" in o.fields:
+    if "T" in o.fields and marginalize:
         v = inverse @ plain[used, :4]
         inverse -= v @ np.linalg.solve(plain[used, :4].T @ v, v.T)
     full = np.zeros((2, len(used), len(used)))

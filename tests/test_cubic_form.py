@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import oracles
 import pytest
@@ -85,3 +90,17 @@ def test_single_precision_survives_cancelling_terms_and_any_scale(name, fields):
 def test_bad_coefficients_are_refused(alm, message):
     with pytest.raises(bs.InputError, match=message):
         bs.cubic(oracles.random_shape(10), alm)
+
+
+def test_kernels_are_right_on_a_processor_without_wide_registers():
+    code = """
+import numpy as np, oracles, bispectra as bs
+from benchmarks.baseline import by_transforms
+assert bs.simd.REGISTER == 32
+b, alm = oracles.random_shape(100), bs.alm.white(100, 1, 0)[0]
+exact = by_transforms(b, alm, gradient=True, threads=1)
+assert abs(bs.cubic_gradient(b, alm.astype(np.complex64)) - exact).max() < 1e-5 * abs(exact).max()
+"""
+    tests = Path(__file__).parent
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "PYTHONPATH": str(tests)}
+    subprocess.run([sys.executable, "-c", code], cwd=tests.parent, env=environment, check=True)

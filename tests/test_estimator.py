@@ -71,14 +71,25 @@ def assert_matches(estimator, fields, kind, data=lambda maps: maps):
     [("T", "optimal"), ("TE", "optimal"), ("T", "isotropic"), ("TE", "isotropic"), ("T", "own")],
 )
 def test_monte_carlo_matches_dense_sums(fields, kind):
-    shapes, filter, _, _, linear, response, _ = setting(fields, kind)
+    shapes, filter, *_, response, _ = setting(fields, kind)
     estimator = bs.Estimator(shapes[:2], filter, contaminants=shapes[2:], fisher_every=1).run(SIMS)
     result = assert_matches(estimator, fields, kind)
     np.testing.assert_allclose(result.independent.bias, response[:2, 2] / np.diag(response)[:2], atol=0.07)
-    exact = as_vectors(oracles.to_alm(linear[0], LMAX))
-    assert estimator.averages.linear_term()[0][0] @ exact == pytest.approx(exact @ exact, rel=0.3)
     subtracted = estimator.estimate(subtract_bias=True)
     assert subtracted.bias_subtracted and np.array_equal(subtracted.joint.value, -result.joint.bias)
+
+
+@pytest.mark.parametrize("control", [False, True])
+def test_linear_term_of_a_squeezed_shape_matches_a_dense_sum(control):
+    _, filter, f, *_ = setting("T", "optimal")
+    b = bs.Bispectrum.from_terms(np.arange(LMAX + 1) <= 3, np.arange(LMAX + 1) > 3, np.arange(LMAX + 1) > 3)
+    filtered = f @ oracles.dense_model(filter.observation)[1] @ f.T
+    exact = np.einsum("ijk,jk->i", oracles.three_point(b), filtered) / 2
+    estimator = bs.Estimator([b], filter, control=control, fisher_every=1000).run(2000)
+    linear, scatter = estimator.averages.linear_term()
+    basis = as_vectors(np.array([oracles.to_alm(x, LMAX) for x in np.eye(len(exact))]))
+    error = basis @ linear[0] - exact
+    assert error @ filtered @ error < 3 * scatter[0, 0] < exact @ filtered @ exact / 5
 
 
 def test_pure_monte_carlo_route_matches_dense_sums():

@@ -11,10 +11,10 @@ def data(o):
     return o.observe(o.sky(1)) + o.noise(2)
 
 
-def error(filter, maps):
+def error(filter, maps, marginalize=True):
     """Relative to the dense inverse in pixel space."""
     o = filter.observation
-    y, _, inverse = oracles.dense_model(o)
+    y, _, inverse = oracles.dense_model(o, marginalize)
     exact = y.T @ inverse @ maps.ravel()
     return np.abs(oracles.from_alm(filter.apply(maps), o.lmax) - exact).max() / np.abs(exact).max()
 
@@ -80,6 +80,7 @@ MASKS = {"band": lambda z: abs(z) > 0.3, "north": lambda z: z > 0.4, "south": la
 def test_azimuthal_matches_a_dense_inverse(mask, lmax):
     o = azimuthal(lmax, MASKS[mask])
     assert error(bs.AzimuthalFilter(o), data(o) + 50) < 1e-9
+    assert error(bs.AzimuthalFilter(o, marginalize=False), data(o), marginalize=False) < 1e-9
 
 
 @pytest.mark.parametrize("keep", [MASKS["band"], lambda z: z > 0.9])

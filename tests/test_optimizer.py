@@ -64,7 +64,7 @@ def test_a_shape_too_faint_to_see_needs_no_terms():
 
 @pytest.mark.parametrize(("name", "fields"), [("orthogonal", "TE"), ("gravitational", "T")])
 def test_compress_keeps_its_tolerance_on_every_triangle(name, fields):
-    b, cl = shape(name, fields, 1), WMAP3.cl(LMAX, fields=fields)
+    b, cl = shape(name, fields), WMAP3.cl(LMAX, fields=fields)
     assert distance(b, bs.compress(b, cl, rtol=1e-4), cl) < 2e-4 * oracles.fisher([b], cl)[0, 0]
 
 

@@ -16,7 +16,7 @@ from .cache import Arrays
 def as_vectors(alm: np.ndarray) -> np.ndarray:
     """(..., field, n) coefficients as real vectors."""
     scaled = alm * np.where(np.arange(alm.shape[-1]) > alm_lmax(alm), np.sqrt(2), 1).astype(alm.real.dtype)
-    return scaled.view(scaled.real.dtype).reshape(*alm.shape[:-2], -1)
+    return np.ascontiguousarray(scaled).view(scaled.real.dtype).reshape(*alm.shape[:-2], -1)
 
 
 def _empty() -> Any:
