@@ -175,14 +175,14 @@ def _rows(
     return columns, values
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@numba.njit(cache=True, nogil=True)  # with fastmath it would use gather instructions, which are slower
 def _multiply(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Uᵀ U x, in one pass over the given rows of U."""
     out = np.zeros_like(x)
     for i in range(len(columns)):
         total = 0.0
-        for j in range(columns.shape[1]):
+        for j in range(NEIGHBOURS + 1):
             total += values[i, j] * x[np.uint64(columns[i, j])]
-        for j in range(columns.shape[1]):
+        for j in range(NEIGHBOURS + 1):
             out[np.uint64(columns[i, j])] += values[i, j] * total
     return out
