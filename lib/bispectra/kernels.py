@@ -58,14 +58,11 @@ def starting_values(theta: np.ndarray, lmax: int, small: float) -> tuple[np.ndar
         relative = m * (log_sin - log_sin[-1])
         below, here = np.zeros(len(x)), np.where(relative > -400, (1 - 2 * (m % 2)) * np.exp(relative), 0)
         log_scale, eps, l = log_norm + m * log_sin[-1], _epsilon(m, m, lmax + 3), m
-        limit = np.exp(min(np.log(small) - log_scale, 100))
-        while l <= lmax:
-            if abs(here[-1]) > limit:
-                if limit < np.exp(99.999):
-                    break
-                below, here, log_scale = below / limit, here / limit, log_scale + 100
-                limit = np.exp(min(np.log(small) - log_scale, 100))
-                continue
+        limit = np.exp(min(np.log(small) - log_scale, 200))
+        while l <= lmax and abs(here[-1]) <= limit:
+            if abs(here[-1]) > 1e40:
+                below, here, log_scale = below * 1e-40, here * 1e-40, log_scale + np.log(1e40)
+                limit = np.exp(min(np.log(small) - log_scale, 200))
             e0, e1, e2 = eps[l - m], eps[l - m + 1], eps[l - m + 2]
             for r in range(len(x)):
                 below[r] = (x[r] * here[r] - e0 * below[r]) / e1

@@ -80,9 +80,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-iterations",
         type=shared.number(int, 1),
-        default=1000,
+        default=3000,
         metavar="N",
-        help="of C⁻¹ (default: 1000)",
+        help="of C⁻¹ (default: 3000)",
     )
     add("--checkpoint", metavar="DIR", help="save the state there as it goes, and resume from it")
     add = group.add_mutually_exclusive_group().add_argument
