@@ -143,3 +143,9 @@ def test_polarised_lensing_has_the_spin_2_symbol():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(bs.InputError, match=message):
         call()
+
+
+def test_gravitational_shape_does_not_ring_between_the_points_in_r():
+    shapes = (bs.shapes.gravitational(WMAP3, 120, sampling=bs.Sampling(r=r)) for r in (1, 2))
+    default, dense = (bs.fisher_matrix([b], WMAP3.cl(120), precision=1e-4).sigma[0] for b in shapes)
+    assert default == pytest.approx(dense, rel=0.02)

@@ -7,7 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import healpy as hp
+import numpy as np
 import pytest
+
+import bispectra as bs
 
 ROOT = Path(__file__).parent.parent
 LIBRARY = ROOT / "lib" / "bispectra"
@@ -35,6 +39,17 @@ def test_imports_run_one_way(path):
             assert name.split(".")[0] not in ("bispectra", "book", "benchmarks", "run_all")
 
 
+def write_inputs(folder):
+    """The files that the page on inputs reads."""
+    ell, pixels = np.arange(2, 600), np.ones(12 * 4**2)
+    for name in ("map", "mask", "hits"):
+        hp.write_map(folder / f"{name}.fits", pixels + (name != "mask") * np.arange(len(pixels)), dtype=float)
+    np.savetxt(
+        folder / "beam.txt", np.column_stack([np.arange(600), bs.gaussian_beam(13, 599)]), header="l B_l"
+    )
+    np.savetxt(folder / "lensedCls.dat", np.column_stack([ell, 1000 + 0.03 * ell**2]), header="L TT")
+
+
 def examples():
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
@@ -44,6 +59,7 @@ def examples():
 
 @pytest.mark.parametrize("code", list(examples()))
 def test_examples_in_the_manual_run(code, tmp_path):
+    write_inputs(tmp_path)
     (tmp_path / "example.py").write_text(code, encoding="utf-8")
     environment = {**os.environ, "MPLBACKEND": "agg", "PYTHONPATH": str(ROOT / "notebooks")}
     done = subprocess.run(

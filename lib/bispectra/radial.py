@@ -83,7 +83,8 @@ def radial_integrals(
     -----
     The integrand oscillates like exp(ik(r + τ0)) at most. It is tapered smoothly to zero at
     the end of the k grid or, for r ≫ τ0, where the grid stops resolving it. Nothing is lost
-    there, since beyond the horizon τ0 the integrand has no stationary phase.
+    there, since beyond the horizon τ0 the integrand has no stationary phase. The first taper is
+    as gentle as each l allows: a sharp one rings in r faster than the quadrature can follow.
     """
     r = np.atleast_1d(np.asarray(r, dtype=float))
     if not np.all((r > 0) & np.isfinite(r)):
@@ -109,14 +110,19 @@ def _integrate(transfer: Transfer, weights: np.ndarray, r: np.ndarray, horizon: 
     k, dk = transfer.k, np.gradient(transfer.k)
     measure = weights * (2 / np.pi) * k**2 * dk
     starts = range(0, len(k), _K_CHUNK)
-    chunks = [np.ascontiguousarray(transfer.delta[..., start : start + _K_CHUNK]) for start in starts]
+
+    def fade(end: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
+        return np.where(k < end, erfc((k / end - 1) / width + 3.5) / 2, 0)
+
+    needed = 0.08 + 1.6 * np.arange(transfer.delta.shape[1])[:, None] / horizon
+    faded = transfer.delta * fade(k[-1], np.clip((1 - needed / k[-1]) / 5, 0.04, 0.1))
+    chunks = [np.ascontiguousarray(faded[..., start : start + _K_CHUNK]) for start in starts]
+    del faded
     out = np.empty((len(weights), len(r), *transfer.delta.shape[:2]))
 
     def integrate(batch: np.ndarray) -> None:
         aliased = dk * (r[batch, None] + horizon) > 1.8 * np.pi
-        end = np.where(aliased, k, k[-1]).min(axis=1, keepdims=True)
-        width = np.where(end < k[-1], 0.12, 0.04) * end
-        taper = np.where(k < end, erfc((k - end) / width + 3.5) / 2, 0)
+        taper = fade(np.where(aliased, k, np.inf).min(axis=1, keepdims=True), 0.12)
         sums = np.zeros((len(batch), *transfer.delta.shape[:2], len(weights)))
         for start, delta in zip(starts, chunks, strict=True):
             part = slice(start, start + _K_CHUNK)
