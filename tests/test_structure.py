@@ -47,7 +47,8 @@ def write_inputs(folder):
     np.savetxt(
         folder / "beam.txt", np.column_stack([np.arange(600), bs.gaussian_beam(13, 599)]), header="l B_l"
     )
-    np.savetxt(folder / "lensedCls.dat", np.column_stack([ell, 1000 + 0.03 * ell**2]), header="L TT")
+    dl = bs.Cosmology.preset("wmap3").cl(599)[2:] * ell * (ell + 1) / (2 * np.pi)
+    np.savetxt(folder / "lensedCls.dat", np.column_stack([ell, dl]), header="L TT")
 
 
 def examples():

@@ -58,7 +58,10 @@ def start(small_map, model, tmp_path):
             f"--shapes local --json --checkpoint state --sims {10**6 if endless else 12} {options}".split()
         )
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        # A background job ignores Ctrl-C, and so would its children unless it has a handler for the moment.
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         started.append(run := psutil.Popen(command, cwd=tmp_path, text=True, start_new_session=True, **pipes))
+        signal.signal(signal.SIGINT, handler)
         if endless:
             wait_for(lambda: run.poll() is not None or saved_sims(tmp_path / "state") >= 6)
             assert run.poll() is None, run.communicate()
