@@ -90,6 +90,10 @@ def test_linear_term_of_a_squeezed_shape_matches_a_dense_sum(control):
     basis = as_vectors(np.array([oracles.to_alm(x, LMAX) for x in np.eye(len(exact))]))
     error = basis @ linear[0] - exact
     assert error @ filtered @ error < 3 * scatter[0, 0] < exact @ filtered @ exact / 5
+    fit = estimator.estimate(oracles.dense_model(filter.observation)[1] @ f.T @ exact).independent
+    size = exact @ filtered @ exact
+    subtracted = (fit.cubic_only[0] - fit.value[0]) / fit.sigma[0] ** 2
+    assert abs(subtracted - size) < np.sqrt(3 * scatter[0, 0] * size) < size / 2
 
 
 def test_pure_monte_carlo_route_matches_dense_sums():
