@@ -46,6 +46,15 @@ def test_conjugate_gradient_is_quick_and_keeps_its_tolerance_at_every_l(fields, 
     assert np.sqrt(power(ours - exact) / power(exact).clip(1e-300))[:, 2:].max() < 3 * 3e-3
 
 
+def test_conjugate_gradient_is_quick_at_wmaps_depth():
+    grid = bs.Grid.healpix(128)
+    mask = np.abs(np.cos(grid.spread(grid.theta))) > 0.2
+    o = bs.Observation(grid, bs.Cosmology.preset("wmap3"), 250, noise_variance=12**2, beam=18, mask=mask)
+    filter = bs.ConjugateGradientFilter(o)
+    filter.apply(data(o))
+    assert filter.iterations <= 12  # it takes 22 if the preconditioner has no huge monopole
+
+
 def test_a_solve_that_does_not_converge_is_an_error():
     o = oracles.toy_observation()
     with pytest.raises(bs.ConvergenceError, match="2 iterations"):

@@ -95,7 +95,9 @@ class _Temperature:
 
     def __init__(self, o: Observation) -> None:
         spectrum = o.smoothed_signal[0, :1].copy()
-        spectrum[0, :2] = spectrum[0, 2]
+        # A huge monopole makes the weights that predict a pixel sum to 1, so noisy neighbours do not pull
+        # the prediction towards 0. That alone cuts the iterations severalfold. A huge dipole adds to them.
+        spectrum[0, :2] = 1e4 * spectrum[0, 2], spectrum[0, 2]
         self.sparse, self.templates = SparseInverse(o.grid, spectrum, o.variance[:1]), o.templates[0]
         images = np.array([self.sparse(template) for template in self.templates])
         self.fit = np.linalg.pinv(images @ self.templates.T, 1e-13, hermitian=True) @ images
