@@ -92,15 +92,18 @@ def test_bad_coefficients_are_refused(alm, message):
         bs.cubic(oracles.random_shape(10), alm)
 
 
-def test_kernels_are_right_on_a_processor_without_wide_registers():
-    code = """
+@pytest.mark.parametrize(("register", "features"), [(32, ""), (64, "+avx512f,-avx512f")])
+def test_both_register_widths_on_any_processor(register, features):
+    """The pair of features selects the wide tiles, and has LLVM build them from narrow registers."""
+    code = f"""
 import numpy as np, oracles, bispectra as bs
 from benchmarks.baseline import by_transforms
-assert bs.simd.REGISTER == 32
-b, alm = oracles.random_shape(100), bs.alm.white(100, 1, 0)[0]
+assert bs.simd.REGISTER == {register}
+b, alm = oracles.random_shape(200), bs.alm.white(200, 1, 0)[0]
 exact = by_transforms(b, alm, gradient=True, threads=1)
 assert abs(bs.cubic_gradient(b, alm.astype(np.complex64)) - exact).max() < 1e-5 * abs(exact).max()
 """
     tests = Path(__file__).parent
-    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "PYTHONPATH": str(tests)}
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    environment = {**os.environ, **target, "PYTHONPATH": str(tests)}
     subprocess.run([sys.executable, "-c", code], cwd=tests.parent, env=environment, check=True)

@@ -175,7 +175,11 @@ def from_phases(
     start: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """Add the adjoint of `to_phases` to `alm`."""
+    """Add the adjoint of `to_phases` to `alm`.
+
+    Each field has its own product. Summing over rings first would let the fields share one, but
+    would round before the filters cancel, which costs a factor of 5 in precision.
+    """
     fields, filters, size = bank.shape[1:]
     table = _scratch(2 * size * RINGS, bank).reshape(2, size, RINGS)
     parts = np.empty((2, size), bank.dtype)
