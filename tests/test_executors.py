@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count, islice
 from pathlib import Path
 
@@ -168,3 +168,16 @@ if __name__ == "__main__":  # each rank of test_mpi_ranks
         if ranks:
             check_census(ranks, Path(sys.argv[1]))
             print(json.dumps(answer(ranks)))
+
+
+@pytest.mark.parametrize(("kind", "cancelled"), [(ThreadPoolExecutor, True), (ProcessPoolExecutor, False)])
+def test_leaving_cancels_waiting_tasks_except_in_a_process_pool(kind, cancelled, monkeypatch):
+    done, waiting = Future(), Future()
+    done.set_result(("first",))
+    futures = iter([done, waiting])
+    with kind(2) as executor:
+        monkeypatch.setattr(executor, "submit", lambda *arguments: next(futures))
+        results = bs.Workers(executor, 2).map(str, range(2))
+        assert next(results) == "first"
+        results.close()
+    assert waiting.cancelled() == cancelled

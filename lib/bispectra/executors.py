@@ -87,8 +87,10 @@ class Workers:
             raise WorkerError(_DIED) from None
         finally:
             _held.pop(token, None)
-            for future in running:
-                future.cancel()
+            # Python 3.11's process pool cannot clean up after a lost worker if it holds a cancelled task.
+            if not isinstance(self.executor, ProcessPoolExecutor):
+                for future in running:
+                    future.cancel()
 
 
 def _work(token: str, job: Callable[[int], Any] | None, index: int, threads: int) -> tuple[Any] | None:
