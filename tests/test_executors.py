@@ -77,6 +77,19 @@ def test_leaving_ends_the_workers_in_mid_task():
     assert set(multiprocessing.active_children()) <= before
 
 
+@pytest.mark.parametrize(("kind", "cancelled"), [(ThreadPoolExecutor, True), (ProcessPoolExecutor, False)])
+def test_leaving_cancels_waiting_tasks_except_in_a_process_pool(kind, cancelled, monkeypatch):
+    done, waiting = Future(), Future()
+    done.set_result(("first",))
+    futures = iter([done, waiting])
+    with kind(2) as executor:
+        monkeypatch.setattr(executor, "submit", lambda *arguments: next(futures))
+        results = bs.Workers(executor, 2).map(str, range(2))
+        assert next(results) == "first"
+        results.close()
+    assert waiting.cancelled() == cancelled
+
+
 def test_any_executor_serves_and_runs_only_a_little_ahead():
     begun = []
     with ThreadPoolExecutor(3) as executor:
@@ -168,16 +181,3 @@ if __name__ == "__main__":  # each rank of test_mpi_ranks
         if ranks:
             check_census(ranks, Path(sys.argv[1]))
             print(json.dumps(answer(ranks)))
-
-
-@pytest.mark.parametrize(("kind", "cancelled"), [(ThreadPoolExecutor, True), (ProcessPoolExecutor, False)])
-def test_leaving_cancels_waiting_tasks_except_in_a_process_pool(kind, cancelled, monkeypatch):
-    done, waiting = Future(), Future()
-    done.set_result(("first",))
-    futures = iter([done, waiting])
-    with kind(2) as executor:
-        monkeypatch.setattr(executor, "submit", lambda *arguments: next(futures))
-        results = bs.Workers(executor, 2).map(str, range(2))
-        assert next(results) == "first"
-        results.close()
-    assert waiting.cancelled() == cancelled
