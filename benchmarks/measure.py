@@ -28,7 +28,11 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, 
 
 
 def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    result = function(*arguments)
+    return function(*arguments), peak_memory()
+
+
+def peak_memory(entry: str = "VmHWM") -> float:
+    """In GB. On Linux, the `entry` "VmRSS" gives the memory in use now."""
     if sys.platform == "linux":  # where getrusage would count the parent's peak too
-        return result, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-9
+        return int(Path("/proc/self/status").read_text().split(f"{entry}:")[1].split()[0]) * 1024e-9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-9

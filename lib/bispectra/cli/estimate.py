@@ -17,7 +17,7 @@ from . import options as shared
 USAGE = "MAP [MAP ...] --shapes SHAPES --lmax N --beam-fwhm ARCMIN --noise-rms UK [--mask FILE]"
 _PASSED_ON = (
     "sims mc_error seed filter tolerance max_iterations subtract_lensing force lmin lmin_e lmax_e noise_fit "
-    "checkpoint threads plot"
+    "checkpoint threads plot shortcuts"
 )
 
 
@@ -84,6 +84,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=3000,
         metavar="N",
         help="of C⁻¹ (default: 3000)",
+    )
+    add(
+        "--shortcuts",
+        action=argparse.BooleanOptionalAction,
+        help="coarser and looser simulations (default: from --lmax 800 on)",
     )
     add("--checkpoint", metavar="DIR", help="save the state there as it goes, and resume from it")
     add = group.add_mutually_exclusive_group().add_argument

@@ -59,6 +59,11 @@ class Grid:
         """The solid angle of each pixel."""
         return self.spread(self.ring_area)
 
+    @property
+    def cell(self) -> Any:
+        """`area`, but as one number where all pixels are alike, which spares a large map's memory."""
+        return float(self.ring_area[0]) if self.nside else self.area
+
     def spread(self, per_ring: np.ndarray) -> np.ndarray:
         """The map of a function of θ alone."""
         return np.repeat(per_ring, self.nphi, axis=-1)
@@ -80,5 +85,7 @@ class Grid:
     def _transforms(self, count: int, lmax: int) -> list[tuple[slice, dict[str, Any]]]:
         options = {"theta": self.theta, "phi0": self.phi0, "lmax": lmax, "nthreads": thread_count()}
         options |= {"nphi": self.nphi.astype(np.uint64), "ringstart": self.starts.astype(np.uint64)}
+        if self.nside and self.nside >= 256:  # the same values, from fewer rings than HEALPix has
+            options["theta_interpol"] = True
         scalar, spin = (slice(1), {**options, "spin": 0}), (slice(-2, None), {**options, "spin": 2})
         return [[scalar], [spin], [scalar, spin]][count - 1]

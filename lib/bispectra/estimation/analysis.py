@@ -12,7 +12,7 @@ from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
 from ..core.resources import require_memory, use_threads
-from ..filters.conjugate_gradient import ConjugateGradientFilter
+from ..filters.conjugate_gradient import ConjugateGradientFilter, solver_memory, takes_shortcuts
 from ..filters.linear import Filter, IsotropicFilter
 from ..filters.observation import Observation, stokes
 from ..forecasting.forecasts import lensed_fisher
@@ -47,6 +47,7 @@ def analyze(
     filter: str = "optimal",
     tolerance: float = 3e-3,
     max_iterations: int = 3000,
+    shortcuts: bool | None = None,
     subtract_lensing: bool = False,
     force: bool = False,
     lmin: int = 2,
@@ -77,6 +78,8 @@ def analyze(
         With neither, to 0.1 σ within 1000 skies.
     filter, tolerance, max_iterations
         "optimal", which is C⁻¹ by a solver with these limits, or the cheaper "isotropic".
+    shortcuts
+        Whether the optimal filter's simulations may be coarser and looser: by default, from lmax 800 on.
     force
         Go on, with a warning, where the model plainly does not fit the map.
     lmin, lmin_e, lmax_e
@@ -102,7 +105,8 @@ def analyze(
     check_goal(sims, mc_error)
     used, lmaxes = used_multipoles(o, lmin, lmin_e, lmax_e), _lmaxes(o, by_lmax, lmin)
     source = noise_source(o, noise_sims, noise_map, noise_fit)
-    _check_run(o, len(shapes) * len(lmaxes), filter, tolerance, workers, plot)
+    shortcuts = takes_shortcuts(o, shortcuts)
+    _check_run(o, len(shapes) * len(lmaxes), filter, tolerance, workers, plot, shortcuts)
     if filter == "isotropic" and (tolerance, max_iterations) != (3e-3, 3000):
         message = "the isotropic filter has no solver, so its tolerance and iterations play no part."
         warnings.warn(message, BispectraWarning, stacklevel=2)
@@ -121,7 +125,8 @@ def analyze(
             noise.verify(force=force)
             o = noise.observation
 
-        powers, masked = check_powers(o, skies), np.where(o.weight[0] > 0, o.clean(skies[0])[0], np.nan)
+        powers = check_powers(o, skies, shortcuts=shortcuts)
+        masked = np.where(o.weight[0] > 0, o.clean(skies[0])[0], np.nan).astype(np.float32)
         if plot:
             save_figure(analysis_figure(masked, stokes(o.fields)[0], powers[0], []), plot)
         for name, power in zip(skies.names, powers, strict=True):
@@ -133,7 +138,7 @@ def analyze(
         signals = [padded(b, o.lmax) for b in whole]
         estimator = Estimator(
             [restricted(b, o, used) for b in signals],
-            _filter(o, filter, tolerance, max_iterations),
+            _filter(o, filter, tolerance, max_iterations, shortcuts),
             seed=seed,
             contaminants=[isw_lensing(theory, o.lmax, fields=o.fields)],
             checkpoint=checkpoint,
@@ -203,7 +208,13 @@ def _lmaxes(o: Observation, by_lmax: Sequence[int] | bool, lmin: int) -> list[in
 
 
 def _check_run(
-    o: Observation, shapes: int, filter: str, tolerance: float, workers: Any, plot: PathLike | None
+    o: Observation,
+    shapes: int,
+    filter: str,
+    tolerance: float,
+    workers: Any,
+    plot: PathLike | None,
+    shortcuts: bool,
 ) -> None:
     """Refuse now what would fail after the long work has begun."""
     if not shapes:
@@ -214,14 +225,18 @@ def _check_run(
         raise InputError(f"`tolerance|--tolerance` is {tolerance}: give a number above 0 and at most 0.1.")
     if plot:
         check_plot_path(plot)
-    size = (
-        o.weight.size * (400 if filter == "optimal" else 100) + (shapes + 3) * 150 * len(o.fields) * o.lmax**2
-    )
+    size = analysis_memory(o, shapes, filter, shortcuts)
     processes = 1 + 2 * (workers if isinstance(workers, int) else 0)
     require_memory(size * processes, "this analysis", "lower nside, lmax or `workers|--workers`")
 
 
-def _filter(o: Observation, kind: str, tolerance: float, max_iterations: int) -> Filter:
+def analysis_memory(o: Observation, shapes: int, filter: str, shortcuts: bool) -> float:
+    """Bytes that `analyze` adds, at its peak, to what the observation and the map hold already."""
+    filtering = solver_memory(o, shortcuts) if filter == "optimal" else 60 * o.weight.size
+    return filtering + (shapes + 3) * 100 * len(o.fields) * o.lmax**2
+
+
+def _filter(o: Observation, kind: str, tolerance: float, max_iterations: int, shortcuts: bool) -> Filter:
     if kind == "isotropic":
         return IsotropicFilter(o)
-    return ConjugateGradientFilter(o, tolerance=tolerance, max_iterations=max_iterations)
+    return ConjugateGradientFilter(o, tolerance=tolerance, max_iterations=max_iterations, shortcuts=shortcuts)

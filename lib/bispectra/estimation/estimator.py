@@ -62,6 +62,8 @@ class Estimator:
     most_sims: int | None = None
     """The number of `noise_sims`, at which a run ends."""
     _checkpoint: Checkpoint | None = None
+    _scatter = 3.0
+    """A first guess of the variance that one simulation adds, in σ², from which to tell the time left."""
 
     def __init__(
         self,
@@ -87,7 +89,9 @@ class Estimator:
         sampler = Sampler(tuple(bispectra), others, filter, seed, fisher_every, control, noise_sims)
         released = checkpoint is not None and from_first_release(checkpoint)
         sampler = released_sampler(sampler) if released else sampler
-        self._start(bispectra, sampler, sampler.filter, groups)
+        fast = sampler if released else sampler.with_shortcuts()
+        self._start(bispectra, fast, sampler.filter, groups)
+        self._scatter = 0.3 if fast.shortcuts else 3.0
         self._signals, self._foreign = len(signals), ~sampler.same_shape(contaminants)
         if noise_sims is not None:
             self._optimal, self.most_sims, self.averages = False, len(noise_sims), Averages(depth=32)
@@ -152,7 +156,7 @@ class Estimator:
         def needed() -> float:
             """How many simulations the goal should take."""
             if mc_error is None or self.sims < FIRST_FISHER_SIMS:
-                return sims or 3 / (mc_error or 1) ** 2 + FIRST_FISHER_SIMS
+                return sims or self._scatter / (mc_error or 1) ** 2 + FIRST_FISHER_SIMS
             return min(self.sims * (self.estimate(data).worst_mc_error / mc_error) ** 2, sims or np.inf)
 
         if self.sims >= needed():

@@ -107,7 +107,7 @@ class Maps(Sequence[np.ndarray]):
                 f"{name} has shape {values.shape}: for fields {self._fields} give {self._used.shape}."
             )
         values = np.where(self._used, values, 0)
-        if bad := np.count_nonzero(~(np.abs(values) < 1e20)):
+        if bad := sum(np.count_nonzero(~(np.abs(row) < 1e20)) for row in values):
             raise InputError(
                 f"{name} has {bad} NaN, UNSEEN or masked pixels outside the mask: add them to the mask."
             )

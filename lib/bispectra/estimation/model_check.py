@@ -1,13 +1,15 @@
 """Does the model fit the map? Its power beside that of simulations, through the same mask or filter."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from ..core.alm import degrees, power, private_seed
 from ..core.errors import BispectraWarning, InputError
+from ..filters.coarse import coarse_model, coarse_reach
 from ..filters.observation import Observation
 from .estimator import Estimator, Measurement
 
@@ -102,22 +104,28 @@ def check_power(observation: Observation, maps: np.ndarray) -> PowerCheck:
     return check_powers(observation, [maps])[0]
 
 
-def check_powers(observation: Observation, skies: Iterable[np.ndarray]) -> list[PowerCheck]:
-    """The same for several maps, beside one set of simulations."""
+def check_powers(
+    observation: Observation, skies: Iterable[np.ndarray], *, shortcuts: bool = False
+) -> list[PowerCheck]:
+    """The same for several maps, beside one set of simulations: with `shortcuts`, coarse ones if they do."""
     o, rng, ell = observation, np.random.default_rng(private_seed("check")), np.arange(observation.lmax + 1)
-    taper, fsky = _taper(o)
 
-    def spectrum(values: np.ndarray) -> np.ndarray:
-        alm = o.grid.adjoint(o.clean(values) * taper * o.grid.area, o.lmax)[: len(o.fields)]
+    def spectrum(model: Observation, values: np.ndarray) -> np.ndarray:
+        values = model.clean(values)
+        for row, taper in zip(values, _tapers(model), strict=True):
+            row *= taper * model.grid.cell
+        alm = model.grid.adjoint(values, o.lmax)[: len(o.fields)]
         return power(alm) * ell * (ell + 1) / (2 * np.pi * fsky)
 
     def check(maps: np.ndarray) -> PowerCheck:
         used = np.atleast_2d(maps)[0][o.weight[0] > 0]
         flat = ((used == used.min()) | (used == used.max())).mean() > 0.5
         cause = "most of its pixels hold one of two values, so check that it is a sky map and not a mask"
-        return PowerCheck(o.fields, *_bands(spectrum(maps), sims, fsky), cause=cause if flat else "")
+        return PowerCheck(o.fields, *_bands(spectrum(o, maps), sims, fsky), cause=cause if flat else "")
 
-    sims = [spectrum(o.observe(o.sky(rng)) + o.noise(rng)) for _ in range(_SIMS)]
+    reach = coarse_reach(o) if shortcuts and o.lmax <= (o.grid.nside or 0) else None
+    model, fsky = coarse_model(o, reach) if reach else o, _tapered_fsky(o)
+    sims = [spectrum(model, model.observe(model.sky(rng)) + model.noise(rng)) for _ in range(_SIMS)]
     return [check(maps) for maps in skies]
 
 
@@ -137,15 +145,22 @@ def check_filtered_power(estimator: Estimator, data: np.ndarray | Measurement) -
         return weights * [np.bincount(ell, row**2) for row in vector.reshape(len(o.fields), -1)]
 
     sims = [spectrum(probe) for probe in estimator.averages.probes]
-    bands = _bands(spectrum(estimator.measure(data).filtered), sims, _taper(o)[1])
+    bands = _bands(spectrum(estimator.measure(data).filtered), sims, _tapered_fsky(o))
     return PowerCheck(o.fields, *bands, filtered=True)
 
 
-def _taper(o: Observation) -> tuple[np.ndarray, np.ndarray]:
-    """Weights that keep the few pixels with hardly any data from swamping the rest, and their f_sky."""
-    depth = o.weight / o.grid.area
-    taper = np.minimum(depth / np.array([[np.median(row[row > 0])] for row in depth]), 1)
-    return taper, (taper**2 @ o.grid.area)[: len(o.fields), None] / (4 * np.pi)
+def _tapers(o: Observation) -> Iterator[np.ndarray]:
+    """Weights that keep the few pixels with hardly any data from swamping the rest, row by row."""
+    for weight in o.weight:
+        depth = weight / o.grid.cell
+        depth /= np.median(depth[depth > 0], overwrite_input=True)
+        yield np.minimum(depth, 1, out=depth)
+
+
+def _tapered_fsky(o: Observation) -> np.ndarray:
+    """The share of the sky that the tapers keep, as (field, 1)."""
+    sums = [np.add.reduceat(taper**2, o.grid.starts) for taper in islice(_tapers(o), len(o.fields))]
+    return (sums @ o.grid.ring_area)[:, None] / (4 * np.pi)
 
 
 def _bands(

@@ -10,7 +10,9 @@ import numpy as np
 from ..core.alm import alm_lmax, inverse, private_seed, resize, scale
 from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout, shape_names
 from ..core.errors import InputError
+from ..filters.conjugate_gradient import ConjugateGradientFilter
 from ..filters.linear import Filter, filtered_covariance
+from ..filters.noise import draw_noise
 from ..filters.observation import Observation
 from ..forecasting.triangles import Sample, cancellation, whitening
 from ..kernels.cubic_form import cubic, cubic_gradient
@@ -20,6 +22,9 @@ from .maps import Maps
 FIRST_FISHER_SIMS = 12
 """So many simulations at the start all go towards σ."""
 
+_LOOSER, _LOOSEST, _FEW_FISHER_SIMS = 10, 30, 4
+"""With shortcuts: how much more tolerant the first and second solves are, and in place of the above."""
+
 Pipeline = Callable[[int], tuple[np.ndarray, Sequence[np.ndarray]]]
 
 
@@ -27,6 +32,16 @@ def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.nd
     """Simulation `index`: its sky as a_lm, and its noise as maps."""
     sky, noise = private_seed("simulation", seed, index).spawn(2)
     return observation.sky(sky), observation.noise(noise)
+
+
+def gaussian_map_and_twin(o: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`gaussian_map`, and as a_lm of the sky what its noise would be if it were even and unmasked."""
+    sky, noise = private_seed("simulation", seed, index).spawn(2)
+    unit = draw_noise(o.grid, np.broadcast_to(1.0, o.weight.shape), o.colour, noise)
+    exact = min(o.lmax, 2 * o.grid.nside) if o.grid.nside else o.lmax  # as far as the pixels are isotropic
+    even = o.grid.adjoint(unit * np.sqrt(o.grid.cell), exact)
+    even = scale(np.sqrt(o.noise_power)[:, None] / np.abs(o.window).clip(1e-30), even)
+    return o.sky(sky), unit * np.sqrt(o.variance), resize(even[: len(o.fields)], o.lmax)
 
 
 def unpadded(b: Bispectrum) -> Bispectrum:
@@ -48,6 +63,9 @@ class Sampler:
 
     With `noise_sims`, C⁻¹ is that of a model. Its normalisation is still the model's Fisher matrix,
     but the variance must come from the probes.
+
+    With `shortcuts` the filter is a stand-in. Its second solves are loose, as their error enters F at
+    second order, and fewer, as a large map has many modes. The control then holds the noise too.
     """
 
     bispectra: tuple[Bispectrum, ...]
@@ -58,6 +76,7 @@ class Sampler:
     control: bool
     noise_sims: Maps | None = None
     draw: Callable[[Observation, int, int], tuple[np.ndarray, np.ndarray]] = gaussian_map
+    shortcuts: bool = False
 
     def __post_init__(self) -> None:
         o = self.filter.observation
@@ -73,6 +92,12 @@ class Sampler:
         records = {f"the shape {b.name}": b.cosmology for b in self.bispectra + self.contaminants}
         check_cosmologies({"the observation": o.cosmology.parameters if o.cosmology else None, **records})
 
+    def with_shortcuts(self) -> "Sampler":
+        """This sampler on its filter's stand-in, if it has one, and the noise is that of the model."""
+        if isinstance(f := self.filter, ConjugateGradientFilter) and f.shortcuts and self.noise_sims is None:
+            return replace(self, filter=f.stand_in(_LOOSER), shortcuts=True)
+        return self
+
     @cached_property
     def precisions(self) -> dict[Bispectrum, type]:
         """Single precision is ample beside the Monte Carlo's scatter, unless terms cancel heavily."""
@@ -87,18 +112,24 @@ class Sampler:
 
     def __call__(self, index: int) -> Draw:
         f, o = self.filter, self.filter.observation
-        sky, noise = self.draw(o, self.seed, index)
+        second, first = f, FIRST_FISHER_SIMS
+        if self.shortcuts:
+            assert isinstance(f, ConjugateGradientFilter)
+            second, first = f.stand_in(_LOOSEST / _LOOSER), _FEW_FISHER_SIMS
+            sky, noise, even = gaussian_map_and_twin(o, self.seed, index)
+        else:
+            (sky, noise), even = self.draw(o, self.seed, index), np.zeros(())
         signal, sky = o.observe(sky), resize(sky[: len(o.fields)], o.lmax)
         modelled = self.noise_sims is None
         filtered = f.apply(signal + (noise if self.noise_sims is None else self.noise_sims[index]))
         g = self.gradients(self.bispectra, filtered)
-        controls = self.gradients(self.bispectra, scale(o.inverse_cl(), sky)) if self.control else None
+        controls = self.gradients(self.bispectra, scale(o.inverse_cl(), sky + even)) if self.control else None
         response = spread = None
-        if index < FIRST_FISHER_SIMS or index % self.fisher_every == 0:
+        if index < first or index % self.fisher_every == 0:
             if f.optimal:
                 model = filtered if modelled else f.apply(signal + noise)
                 own = g if modelled else self.gradients(self.bispectra, model)
-                left = np.array([f.apply(o.observe(row)) for row in own])
+                left = np.array([second.apply(o.observe(row)) for row in own])
                 right = np.array([*own, *self.gradients(self.contaminants, model)])
             else:
                 weights = inverse(o.signal[: len(sky), : len(sky), : o.lmax + 1])

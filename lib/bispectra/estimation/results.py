@@ -104,8 +104,8 @@ def notes(o: Observation, used: np.ndarray, settings: dict[str, Any]) -> list[st
     ]
     if o.noise_model == "white":
         levels = [
-            f"{np.sqrt(np.median(v[v > 0])):.3g} µK in {s}"
-            for v, s in zip(o.variance, stokes(o.fields), strict=True)
+            f"{np.median(w[w > 0]) ** -0.5:.3g} µK in {s}"
+            for w, s in zip(o.weight, stokes(o.fields), strict=True)
         ]
         noise = f"White noise, in the median pixel {', '.join(levels)}."
     else:

@@ -1,5 +1,7 @@
 """C⁻¹ by preconditioned conjugate gradient, for any mask and any noise."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,24 @@ from ..core.alm import alm_size, degrees, power, resize, scale
 from ..core.errors import ConvergenceError, InputError
 from ..core.progress import progress
 from ..core.resources import require_memory
+from .coarse import TwoLevels, coarse_model, coarse_reach
+from .noise import groups
 from .observation import Observation
 from .sparse_inverse import NEIGHBOURS, SparseInverse
 
+LARGE_LMAX = 800
+"""From here on, the shortcuts are taken unless they are declined."""
+
 _LARGEST_DENSE_L = 25
+_FEW_NEIGHBOURS = 24
+"""Enough where the smallest scales are noise."""
 
 
 class ConjugateGradientFilter:
     """F d = b Yᵀ y, where (Y b S b Yᵀ + N) y = d on the pixels that are used.
 
-    The monopole and dipole are marginalised, by keeping y orthogonal to them.
+    The monopole and dipole are marginalised, by keeping y orthogonal to them. `shortcuts`, the default for
+    large maps, lets it work in single precision and at two resolutions, and offer a `stand_in`.
 
     Notes
     -----
@@ -30,7 +40,12 @@ class ConjugateGradientFilter:
     transpose = None
 
     def __init__(
-        self, observation: Observation, *, tolerance: float = 3e-3, max_iterations: int = 3000
+        self,
+        observation: Observation,
+        *,
+        tolerance: float = 3e-3,
+        max_iterations: int = 3000,
+        shortcuts: bool | None = None,
     ) -> None:
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance is {tolerance}: give a number between 0 and 1.")
@@ -39,19 +54,34 @@ class ConjugateGradientFilter:
         self.observation, self.tolerance, self.max_iterations = observation, tolerance, max_iterations
         self.iterations = 0
         """How many the last solve took."""
-        size = (
-            int(np.count_nonzero(observation.weight)) * (8 * NEIGHBOURS + 200) + 100 * observation.weight.size
-        )
+        o, self.shortcuts = observation, takes_shortcuts(observation, shortcuts)
+        o.require_noise()
         require_memory(
-            size, "the conjugate-gradient filter", "lower the map's nside, or use the isotropic filter"
+            solver_memory(o, self.shortcuts),
+            "the conjugate-gradient filter",
+            "lower the map's nside, or use the isotropic filter",
         )
-        self._temperature = _Temperature(observation) if "T" in observation.fields else None
-        self._polarization = _Polarization(observation) if "E" in observation.fields else None
+        self._precondition: Callable[[np.ndarray], np.ndarray]
+        if self.shortcuts and (reach := coarse_reach(o)):
+            coarse = coarse_model(o, reach)
+            self._precondition = TwoLevels(o, coarse, _Preconditioner(coarse, _FEW_NEIGHBOURS))
+        else:
+            self._precondition = _Preconditioner(o, NEIGHBOURS)
+
+    def stand_in(self, looser: float) -> "ConjugateGradientFilter":
+        """A filter for simulations: `looser` times as tolerant, and at half the nside if that reaches lmax.
+
+        F d of its own observation's maps has the statistics of this filter's.
+        """
+        new, levels = copy.copy(self), self._precondition
+        new.tolerance = max(self.tolerance, min(looser * self.tolerance, 0.1))
+        if isinstance(levels, TwoLevels) and levels.coarse.lmax == self.observation.lmax:
+            new.observation, new._precondition = levels.coarse, levels.precondition
+        return new
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """Roughly C⁻¹ of a cleaned map, for the cost of one iteration."""
-        parts = (self._temperature, residual[:1]), (self._polarization, residual[-2:])
-        return np.vstack([part(rows) for part, rows in parts if part])
+        return self._precondition(residual)
 
     def apply(self, maps: np.ndarray) -> np.ndarray:
         o = self.observation
@@ -62,27 +92,36 @@ class ConjugateGradientFilter:
             return np.sqrt(np.add.reduceat(power(alm) * modes, octaves, axis=1))
 
         modes = (2 * np.arange(o.lmax + 1) + 1) * np.diagonal(o.cl()).T
-        residual = o.clean(maps)
+        # Rounding is white, so it falls hardest on the multipoles that stand highest above the noise.
+        contrast = (np.diagonal(o.smoothed_signal) / o.noise_power).max()
+        single = self.shortcuts and 3e-7 * np.sqrt(1 + contrast) < self.tolerance
+        residual = o.clean(maps).astype(np.float32 if single else float, copy=False)
         direction = self.precondition(residual)
-        first = energy = float(np.vdot(residual, direction))
+        first = energy = _dot(residual, direction)
         solution, moves = np.zeros((len(o.fields), alm_size(o.lmax)), complex), []
-        for self.iterations in range(1, self.max_iterations + 1):  # noqa: B020
-            if energy <= 1e-28 * first:
-                return solution
-            product, alm = o.covariance(direction)
-            step = energy / np.vdot(direction, product)
-            move = scale(step * weights, resize(alm[: len(o.fields)], o.lmax))
-            solution += move
-            moves.append(sizes(move))
-            residual -= step * product
-            search = self.precondition(residual)
-            energy, previous = float(np.vdot(residual, search)), energy
-            # The slower the solve, the more steps are summed to stand for those still to come.
-            recent = np.sum(moves[-1 - len(moves) // 8 :], axis=0)
-            if energy < self.tolerance**2 * first and (recent <= self.tolerance * sizes(solution)).all():
-                return solution
-            direction *= energy / previous
-            direction += search
+        with progress(None, "C⁻¹", total=100, unit="%") as bar:
+            for self.iterations in range(1, self.max_iterations + 1):  # noqa: B020
+                if energy <= 1e-28 * first:
+                    return solution
+                product, alm = o.covariance(direction)
+                step = energy / _dot(direction, product)
+                move = scale(step * weights, resize(alm[: len(o.fields)], o.lmax))
+                solution += move
+                moves.append(sizes(move))
+                product *= step
+                residual -= product
+                del product, alm, move
+                search = self.precondition(residual)
+                energy, previous = _dot(residual, search), energy
+                # The slower the solve, the more steps are summed to stand for those still to come.
+                recent = np.sum(moves[-1 - len(moves) // 8 :], axis=0)
+                error = max(abs(energy / first) ** 0.5, (recent / sizes(solution).clip(1e-300)).max())
+                if error <= self.tolerance:
+                    return solution
+                bar.update(max(0, int(100 * np.log(error) / np.log(self.tolerance)) - bar.n))
+                direction *= energy / previous
+                direction += search
+                del search
         raise ConvergenceError(
             f"conjugate gradient did not converge in {self.max_iterations} iterations (relative residual "
             f"{abs(energy / first) ** 0.5:.1e}): check that the noise is not far too low, "
@@ -93,22 +132,52 @@ class ConjugateGradientFilter:
         return {"filter": "conjugate gradient", "tolerance": self.tolerance}
 
 
+def takes_shortcuts(o: Observation, asked: bool | None) -> bool:
+    """What was `asked`, or else whether the map is large."""
+    return o.lmax >= LARGE_LMAX if asked is None else asked
+
+
+def solver_memory(o: Observation, shortcuts: bool) -> float:
+    """Bytes that the filter holds at the peak of its set-up or of a solve."""
+    points, pixels, neighbours = int(np.count_nonzero(o.weight)), o.weight.size, NEIGHBOURS
+    if shortcuts and coarse_reach(o):
+        points, neighbours = points // 4, _FEW_NEIGHBOURS
+    return points * (8 * neighbours + 50) + max(120 * points, (45 if shortcuts else 75) * pixels)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.einsum("ij,ij", a, b, dtype=float))
+
+
+class _Preconditioner:
+    """Those of I and of Q and U, side by side."""
+
+    def __init__(self, o: Observation, neighbours: int) -> None:
+        kinds = {"T": _Temperature, "E": _Polarization}
+        self.parts: list[Any] = [kinds[field](o, neighbours) for field in o.fields]
+        self.rows = groups(o.fields)
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        return np.vstack([part(residual[rows]) for part, rows in zip(self.parts, self.rows, strict=True)])
+
+
 class _Temperature:
     """The preconditioner for I: the sparse inverse, with the monopole and dipole marginalised."""
 
-    def __init__(self, o: Observation) -> None:
+    def __init__(self, o: Observation, neighbours: int) -> None:
         spectrum = o.smoothed_signal[0, :1].copy()
         # A huge monopole makes the weights that predict a pixel sum to 1, so noisy neighbours do not pull
         # the prediction towards 0. That alone cuts the iterations severalfold. A huge dipole adds to them.
         spectrum[0, :2] = 1e4 * spectrum[0, 2], spectrum[0, 2]
         colour = o.colour if o.colour is None else o.colour[:1]
-        self.sparse, self.templates = SparseInverse(o.grid, spectrum, o.variance[:1], colour), o.templates[0]
-        images = np.array([self.sparse(template) for template in self.templates])
-        self.fit = np.linalg.pinv(images @ self.templates.T, 1e-13, hermitian=True) @ images
+        self.sparse = SparseInverse(o.grid, spectrum, o.variance[:1], colour, neighbours)
+        self.dipoles, self.images = o.dipoles, [self.sparse(o.dipoles.template(i)) for i in range(4)]
+        self.solver = np.linalg.pinv([o.dipoles.sums(row) for row in self.images], 1e-13, hermitian=True)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """It also takes the templates out of `residual`, where they would only gather rounding error."""
-        residual[0] -= self.fit @ residual[0] @ self.templates
+        overlaps = [_dot(image[None], residual) for image in self.images]
+        self.dipoles.subtract(residual[0], self.solver @ overlaps)
         return self.sparse(residual)
 
 
@@ -119,7 +188,7 @@ class _Polarization:
     reionisation bump, which is added back exactly by the Woodbury identity.
     """
 
-    def __init__(self, o: Observation) -> None:
+    def __init__(self, o: Observation, neighbours: int) -> None:
         spectra, self.grid = np.diagonal(o.smoothed_signal).T[-2:].copy(), o.grid
         floor = spectra[0, 2:_LARGEST_DENSE_L].min()
         bump = np.flatnonzero((spectra[0] > 2 * (floor + o.noise_cl(o.sky_lmax)[-2]))[:_LARGEST_DENSE_L])
@@ -128,7 +197,7 @@ class _Polarization:
         excess[bump] = spectra[0, bump] - floor
         spectra[0, bump] = floor
         colour = o.colour if o.colour is None else o.colour[-2:]
-        self.sparse = SparseInverse(o.grid, spectra, o.variance[-2:], colour)
+        self.sparse = SparseInverse(o.grid, spectra, o.variance[-2:], colour, neighbours)
         # The unknowns are the real and imaginary parts of E, in units of the bump's amplitude.
         zonal = np.repeat(np.arange(alm_size(self.lmax)) <= self.lmax, 2)
         self.count = np.where(zonal, np.arange(len(zonal)) % 2 == 0, 2)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..core.alm import Seed, scale, white
 from ..core.errors import BispectraWarning, InputError
 from ..core.grids import Grid
+from ..core.resources import compiled
 
 NoiseSpectra = ArrayLike | Mapping[str, ArrayLike]
 
@@ -78,8 +79,8 @@ def split_noise(
         known = np.isfinite(variance[rows]) & (variance[rows] > 0)
         if not known.any():
             raise InputError("the map of depth is nowhere finite and above 0: check it.")
-        area = known * grid.area
-        variance[rows] *= level * area.sum() / (np.where(known, variance[rows], 0) * area**2).sum()
+        area = np.broadcast_to(grid.cell, known.shape)
+        variance[rows] *= level * area.sum(where=known) / (variance[rows] * grid.cell**2).sum(where=known)
         colour[rows] = np.maximum(spectra[rows] / level - 1, LOWEST_COLOUR)
     return variance, colour[:, : np.flatnonzero(np.abs(colour).max(axis=0) > 0.01).max(initial=2) + 1]
 
@@ -89,9 +90,42 @@ def draw_noise(grid: Grid, variance: np.ndarray, colour: np.ndarray | None, seed
     rng = np.random.default_rng(seed)
     draws = rng.standard_normal(variance.shape)
     if colour is not None:
-        lmax, root_area = colour.shape[1] - 1, np.sqrt(grid.area)
+        lmax, root_area = colour.shape[1] - 1, np.sqrt(grid.cell)
         alm = scale(np.sqrt(colour.clip(0)), white(lmax, len(colour), rng))
         if colour.min() < 0:  # what lies below the white level is taken out of the white part
             alm += scale(np.sqrt(1 + colour.clip(None, 0)) - 1, grid.adjoint(root_area * draws, lmax))
         draws += root_area * grid.synthesis(alm)
     return draws * np.sqrt(variance)
+
+
+def add_noise_product(
+    grid: Grid, weight: np.ndarray, colour: np.ndarray | None, maps: np.ndarray, total: np.ndarray
+) -> None:
+    """Add N `maps` to `total`, and make it zero where `weight`, which is 1 / V, is."""
+    area, tinted = np.broadcast_to(grid.cell, grid.npix), None
+    if colour is not None:
+        modes = grid.adjoint(_modulated(weight, area, maps), colour.shape[1] - 1)
+        tinted = grid.synthesis(scale(colour.astype(maps.dtype), modes))
+    _add_parts(weight, area, maps, tinted, total)
+
+
+@compiled(nogil=True, error_model="numpy")
+def _modulated(weight: np.ndarray, area: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """(V Ω)^½ m."""
+    out = np.empty_like(maps)
+    for row in range(len(maps)):
+        for i in range(len(area)):
+            out[row, i] = maps[row, i] * np.sqrt(area[i] / weight[row, i]) if weight[row, i] > 0 else 0
+    return out
+
+
+@compiled(nogil=True, error_model="numpy")
+def _add_parts(
+    weight: np.ndarray, area: np.ndarray, maps: np.ndarray, tinted: np.ndarray | None, total: np.ndarray
+) -> None:
+    for row in range(len(maps)):
+        for i in range(len(area)):
+            noise = maps[row, i] / weight[row, i]
+            if tinted is not None:
+                noise += tinted[row, i] * np.sqrt(area[i] / weight[row, i])
+            total[row, i] = total[row, i] + noise if weight[row, i] > 0 else 0

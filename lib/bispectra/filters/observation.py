@@ -30,7 +30,17 @@ from ..core.pixel_window import pixel_window as healpix_window
 from ..files import holds_pixel_window
 from ..theory.cosmology import Cosmology, spectra_matrix
 from ..theory.surveys import gaussian_beam
-from .noise import NoiseSpectra, draw_noise, groups, noise_spectra, pixel_maps, split_noise, warn_of_level
+from .dipole import Dipoles
+from .noise import (
+    NoiseSpectra,
+    add_noise_product,
+    draw_noise,
+    groups,
+    noise_spectra,
+    pixel_maps,
+    split_noise,
+    warn_of_level,
+)
 
 _FAINT = 0.01
 """The sky is modelled until its power is this share of the noise in the deepest pixel."""
@@ -101,14 +111,19 @@ class Observation:
     ) -> "Observation":
         """The same mask and beam with other spectra, or with other noise."""
         new = copy.copy(self)
-        for name in ("noise_power", "variance", "smoothed_signal", "templates", "_amplitude"):
-            vars(new).pop(name, None)
+        new.forget()
         if spectra is not None:
             new._set_spectra(spectra)
         if noise_cl is not None or noise_variance is not None:
             new._set_noise(noise_variance, noise_cl, self.weight > 0)
         new._set_reach()
         return new
+
+    def forget(self) -> None:
+        """Drop all that was derived from the weights and the spectra, to be found anew when it is needed."""
+        for name, member in vars(Observation).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
 
     def _set_spectra(self, spectra: Cosmology | Mapping[str, np.ndarray]) -> None:
         self.cosmology = spectra if isinstance(spectra, Cosmology) else None
@@ -171,7 +186,7 @@ class Observation:
     def _set_reach(self) -> None:
         """Model the sky to the last multipole at which the map holds signal."""
         power, end = self._signal_power, self._signal_power.shape[1] - 1
-        ratio = power * (self.weight / self.grid.area).max(axis=1, keepdims=True) / self._tint(end)
+        ratio = power * (self.weight / self.grid.cell).max(axis=1, keepdims=True) / self._tint(end)
         reach = max(self.lmax, int(np.flatnonzero(~(ratio.max(axis=0) < _FAINT)).max(initial=0)))
         short = "beam" if end == self._window.shape[-1] - 1 else "spectrum"
         enough = self.noise_model == "unknown" or (self.cosmology and short == "spectrum")
@@ -191,10 +206,11 @@ class Observation:
         """1 + c_l, to `lmax`."""
         return 1 + resize_spectra(np.zeros((1, 1)) if self.colour is None else self.colour, lmax)
 
-    @property
+    @cached_property
     def fsky(self) -> np.ndarray:
         """The share of the sky that is used, for each Stokes parameter."""
-        return (self.weight > 0) @ self.grid.area / (4 * np.pi)
+        used = np.array([np.add.reduceat(row > 0, self.grid.starts, dtype=int) for row in self.weight])
+        return used @ self.grid.ring_area / (4 * np.pi)
 
     @cached_property
     def noise_power(self) -> np.ndarray:
@@ -230,17 +246,16 @@ class Observation:
     @cached_property
     def variance(self) -> np.ndarray:
         """Of the noise's white part, in each Stokes parameter and pixel; 0 if masked."""
+        self.require_noise()
+        return np.divide(1, self.weight, np.zeros_like(self.weight), where=self.weight > 0)
+
+    def require_noise(self) -> None:
+        """Refuse to go on if the noise has yet to be given or fitted."""
         if self.noise_model == "unknown":
             raise InputError(
                 "the map's noise is not given: give the Observation `noise_variance` or `noise_cl`, "
                 "or give analyze `noise_sims`, `noise_map` or `noise_fit`."
             )
-        return np.divide(1, self.weight, np.zeros_like(self.weight), where=self.weight > 0)
-
-    @cached_property
-    def _amplitude(self) -> np.ndarray:
-        """(V Ω)^½, which scales the noise's coloured part."""
-        return np.sqrt(self.variance * self.grid.area)
 
     @cached_property
     def smoothed_signal(self) -> np.ndarray:
@@ -248,14 +263,14 @@ class Observation:
         return np.where(np.isinf(self.signal), 0, self.signal) * self.window * self.window[:, None]
 
     def covariance(self, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """C m = (Y b S b Yᵀ + N) m on the pixels that are used, and Yᵀ m, which is found on the way."""
+        """C m = (Y b S b Yᵀ + N) m on the pixels that are used, and Yᵀ m, which is found on the way.
+
+        Both have the precision of `maps`.
+        """
+        self.require_noise()
         alm = self.grid.adjoint(maps, self.sky_lmax)
-        product = self.grid.synthesis(scale(self.smoothed_signal, alm))
-        product *= self.weight > 0
-        product += self.variance * maps
-        if self.colour is not None:
-            modes = self.grid.adjoint(self._amplitude * maps, self.colour.shape[1] - 1)
-            product += self._amplitude * self.grid.synthesis(scale(self.colour, modes))
+        product = self.grid.synthesis(scale(self.smoothed_signal.astype(maps.dtype), alm))
+        add_noise_product(self.grid, self.weight, self.colour, maps, product)
         return product, alm
 
     def observe(self, alm: np.ndarray) -> np.ndarray:
@@ -302,21 +317,23 @@ class Observation:
                 f"the map has shape {maps.shape}: for fields {self.fields} give {self.weight.shape}."
             )
         maps = np.where(self.weight > 0, maps, 0)
-        if not (np.abs(maps) < 1e20).all():
+        if not -1e20 < maps.min() <= maps.max() < 1e20:
             raise InputError(
                 "the map has NaN, UNSEEN or masked (numpy.ma) pixels outside the mask: add them to the mask."
             )
         if "T" in self.fields:
-            templates, solver = self.templates
-            maps[0] -= solver @ (templates @ (self.weight[0] * maps[0])) @ templates
+            self.dipoles.remove(maps[0])
         return maps
+
+    @cached_property
+    def dipoles(self) -> Dipoles:
+        """What fits and removes the monopole and dipole of I."""
+        return Dipoles(self.grid, self.weight[0])
 
     @cached_property
     def templates(self) -> tuple[np.ndarray, np.ndarray]:
         """The monopole and dipoles V where I is measured, and (V N⁻¹ Vᵀ)⁻¹."""
-        modes = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
-        templates = np.array([self.grid.synthesis(mode[None])[0] for mode in modes]) * (self.weight[0] > 0)
-        return templates, np.linalg.pinv((templates * self.weight[0]) @ templates.T, 1e-13, hermitian=True)
+        return np.array([self.dipoles.template(i) for i in range(4)]), self.dipoles.solver
 
 
 def sky_fields(fields: str) -> str:

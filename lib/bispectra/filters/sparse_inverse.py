@@ -29,7 +29,12 @@ class SparseInverse:
     """
 
     def __init__(
-        self, grid: Grid, spectra: np.ndarray, variance: np.ndarray, colour: np.ndarray | None = None
+        self,
+        grid: Grid,
+        spectra: np.ndarray,
+        variance: np.ndarray,
+        colour: np.ndarray | None = None,
+        neighbours: int = NEIGHBOURS,
     ) -> None:
         used = np.flatnonzero(variance)
         stokes, pixel = np.divmod(used, grid.npix)
@@ -43,7 +48,9 @@ class SparseInverse:
         table = np.array([_correlation_functions(resize_spectra(part, lmax)) for part in parts])
         noise = variance.ravel()[used[order]]
         noise = np.stack([noise, np.sqrt(noise * grid.ring_area[ring[order]])], axis=1)
-        self.columns, self.values = _factor(frames, noise, table, used[order])
+        used = used[order]
+        del stokes, pixel, ring, theta, phi, order
+        self.columns, self.values = _factor(frames, noise, table, used, neighbours)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         shares = min(thread_count(), 8) if maps.size > 100_000 else 1
@@ -95,20 +102,20 @@ def _correlation_functions(spectra: np.ndarray) -> np.ndarray:
 
 
 def _factor(
-    frames: np.ndarray, noise: np.ndarray, table: np.ndarray, pixels: np.ndarray
+    frames: np.ndarray, noise: np.ndarray, table: np.ndarray, pixels: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, ...]:
     """The columns and values of each row of U. `noise` holds V and (V Ω)^½ of each point."""
     from scipy.spatial import KDTree
 
     count, points = len(frames), frames[:, 0]
     index = np.int32 if pixels.max() < 2**31 else np.int64
-    columns, values = np.empty((count, NEIGHBOURS + 1), index), np.empty((count, NEIGHBOURS + 1), np.float32)
+    columns, values = np.empty((count, neighbours + 1), index), np.empty((count, neighbours + 1), np.float32)
     place = np.argsort(np.argsort(pixels))  # rows are stored in the map's order, for the cache's sake
 
     def fill(job: tuple[Any, np.ndarray]) -> None:
         tree, rows = job
-        near = tree.query(points[rows], NEIGHBOURS + NEIGHBOURS // 4)[1]
-        near, values[place[rows]] = _rows(rows, near, frames, noise, table)
+        near = tree.query(points[rows], neighbours + neighbours // 4)[1]
+        near, values[place[rows]] = _rows(rows, near, frames, noise, table, neighbours)
         columns[place[rows]] = pixels[near]
 
     start = 0
@@ -162,15 +169,15 @@ def _bearing(frames: np.ndarray, a: int, x: float, y: float, z: float) -> comple
 
 @compiled(nogil=True, fastmath=True, error_model="numpy")
 def _rows(
-    rows: np.ndarray, near: np.ndarray, frames: np.ndarray, noise: np.ndarray, table: np.ndarray
+    rows: np.ndarray, near: np.ndarray, frames: np.ndarray, noise: np.ndarray, table: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point: its earlier neighbours and itself, and its row of U."""
-    columns, values = np.empty((len(rows), NEIGHBOURS + 1), np.int64), np.zeros((len(rows), NEIGHBOURS + 1))
-    lower = np.zeros((NEIGHBOURS + 1, NEIGHBOURS + 1))
+    columns, values = np.empty((len(rows), most + 1), np.int64), np.zeros((len(rows), most + 1))
+    lower = np.zeros((most + 1, most + 1))
     for i, point in enumerate(rows):
         columns[i], last = point, 0
         for other in near[i]:
-            if other < point and last < NEIGHBOURS:
+            if other < point and last < most:
                 columns[i, last] = other
                 last += 1
         for a in range(last + 1):
@@ -199,8 +206,8 @@ def _multiply(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndar
     out = np.zeros_like(x)
     for i in range(len(columns)):
         total = 0.0
-        for j in range(NEIGHBOURS + 1):
+        for j in range(columns.shape[1]):
             total += values[i, j] * x[np.uint64(columns[i, j])]
-        for j in range(NEIGHBOURS + 1):
+        for j in range(columns.shape[1]):
             out[np.uint64(columns[i, j])] += values[i, j] * total
     return out

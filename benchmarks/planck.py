@@ -1,0 +1,102 @@
+"""A Planck-like analysis, from its files to its result."""
+
+import io
+import json
+import tempfile
+import time
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import healpy
+import numpy as np
+
+import bispectra as bs
+from bispectra import cli
+from bispectra.estimation import analysis
+
+from .analysis import real_file
+from .measure import in_new_process, peak_memory
+
+COSMOLOGY = bs.Cosmology.preset("planck2018")
+MASK = "planck2018_lensing_mask_n2048.fits.gz"
+INJECTED = {"local": 20.0, "equilateral": 200.0, "orthogonal": -100.0}
+PUBLISHED = {"T": (5.6, 66, 36), "TE": (5.1, 47, 24)}
+"""σ at f_sky 0.78 (Planck 2018 IX)."""
+
+
+def noise(nside: int, fields: str) -> tuple[np.ndarray, np.ndarray]:
+    """A variance that is lowest at the ecliptic poles, and N_l: 35 and 55 µK·arcmin, with an excess."""
+    grid = bs.Grid.healpix(nside)
+    pole = grid.synthesis(np.array([[0, 0.497, 0.068 + 0.61j]]) * np.sqrt(4 * np.pi / 3))[0]
+    ell = np.arange(grid.lmax + 1)
+    colour = 1 + 40 / (ell + 5) + 0.5 * np.exp(-((ell * 2048 / nside / 1500) ** 2))
+    levels = np.radians(np.array([35, 55, 55][: 1 if fields == "T" else 3]) / 60) ** 2
+    return 0.2 + np.sqrt(np.abs(1 - pole**2)), np.outer(levels, colour)
+
+
+def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
+    """Simulate a sky, and return the command that analyses it.
+
+    Below nside 2048 the beam is wider and the noise higher, so that T has Planck's signal to noise at lmax.
+    """
+    (depth, spectra), fwhm = noise(nside, fields), 5.0 * 2048 / nside
+    spectra *= np.divide(*COSMOLOGY.spectra(2000)["TT"][[lmax, 2000]])
+    options = {"beam": fwhm, "noise_variance": depth, "noise_cl": spectra, "polarization": fields == "TE"}
+    maps = bs.simulate_map(nside, COSMOLOGY, lmax, INJECTED, seed=1, **options)
+    header = {"coord": "G", "column_units": "uK", "extra_header": [("POLCCONV", "COSMO")]}
+    healpy.write_map(folder / "map.fits", maps, dtype=np.float32, **header)
+    healpy.write_map(folder / "hits.fits", 1 / depth, column_names=["HITS"], dtype=np.float32)
+    table = np.column_stack([np.arange(spectra.shape[1]), *spectra])
+    np.savetxt(folder / "noise.txt", table, header=" ".join(["L", "TT", "EE", "BB"][: table.shape[1]]))
+    command = (
+        f"estimate {folder}/map.fits --shapes {','.join(INJECTED)} --lmax {lmax} --beam-fwhm {fwhm} "
+        f"--mask {real_file(MASK)} --hits {folder}/hits.fits --noise-cl {folder}/noise.txt "
+        "--cosmology planck2018 --mc-error 0.2 --json"
+    )
+    return (
+        command + f" --fields TE --lmax-e {3 * lmax // 4} --hits-pol {folder}/hits.fits" * (fields == "TE")
+    ).split()
+
+
+def timed_command(command: list[str]) -> tuple[dict, float, float]:
+    """Its result and time, and the peak of memory in GB that its guard foresaw."""
+    foreseen, guard = [], analysis.require_memory
+
+    def note(size: float, task: str, remedy: str) -> None:
+        foreseen.append(size * 1e-9 + peak_memory("VmRSS"))
+        guard(size, task, remedy)
+
+    analysis.require_memory, start = note, time.perf_counter()
+    with redirect_stdout(io.StringIO()) as printed:
+        cli.main(command)
+    return json.loads(printed.getvalue()), time.perf_counter() - start, foreseen[0]
+
+
+def analyses(fields: str, nsides: tuple[int, ...], *, baseline: bool = False) -> None:
+    """Each from its files to the result. The `baseline` is the same command without shortcuts."""
+    print(f"\n{fields} with Planck's mask and coloured, uneven noise, to 0.2σ. Injected: {INJECTED}\n")
+    print("| nside | lmax | Shortcuts | Simulations | Joint f_NL | σ alone | Time (s) | GB | Foreseen |")
+    print("|---" * 9 + "|")
+    for nside in nsides:
+        lmax, times = nside * 2000 // 2048, []
+        with tempfile.TemporaryDirectory() as folder:
+            command, _ = in_new_process(write_inputs, Path(folder), nside, lmax, fields)
+            if baseline:
+                in_new_process(timed_command, [*command, "--sims", "4"])  # fills the cache for both
+            for flag in ["--shortcuts", "--no-shortcuts"][: 1 + baseline]:
+                (result, spent, foreseen), memory = in_new_process(timed_command, [*command, flag])
+                times.append(spent)
+                alone, joint = ([result[fit][name] for name in INJECTED] for fit in ("independent", "joint"))
+                values = ", ".join(f"{fit['value']:.1f} ± {fit['sigma']:.1f}" for fit in joint)
+                sigma, settings = np.array([fit["sigma"] for fit in alone]), result["settings"]
+                print(
+                    f"| {nside} | {lmax} | {flag == '--shortcuts'} | {settings['sims']} | {values} | "
+                    f"{sigma.round(1)} ± {settings['sigma_error']:.1%} | "
+                    f"{spent:.0f} | {memory:.1f} | {foreseen:.1f} |",
+                    flush=True,
+                )
+        if baseline:
+            print(f"\nRatio {times[1] / times[0]:.1f}")
+        if nside == 2048:
+            ratios = sigma / PUBLISHED[fields] * np.sqrt(settings["fsky"] / 0.78)
+            print(f"\nσ over Planck's at this f_sky: {ratios.round(3)} (target 0.9 to 1.1)")

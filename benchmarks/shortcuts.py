@@ -1,0 +1,65 @@
+"""What the shortcuts do to f_NL and σ, beside the exact route on the same simulated skies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import bispectra as bs
+from bispectra.core.alm import private_seed
+from bispectra.estimation.estimator import Estimator
+from bispectra.filters.noise import draw_noise
+
+from .analysis import real_file
+from .planck import COSMOLOGY, INJECTED, MASK, noise
+
+
+def shrunk_planck(nside: int, fields: str) -> tuple[bs.Observation, list[bs.Bispectrum]]:
+    """Planck on a smaller sphere: every function of l is squeezed, so each pixel sees what Planck's does."""
+    step, (depth, noise_cl) = 2048 // nside, noise(nside, fields)
+    spectra = {name: cl[::step] * step**2 for name, cl in COSMOLOGY.spectra(6000).items()}
+    mask = bs.files.read_mask(real_file(MASK), nside)
+    model = {"noise_variance": depth, "noise_cl": noise_cl * step**2, "beam": 5.0 * step, "mask": mask}
+    o = bs.Observation(nside, spectra, 2000 // step, fields=fields, **model)
+    cl = bs.Survey.preset("planck").cl(COSMOLOGY, 2000, fields=fields)
+    shapes = [bs.compressed_shape(name, COSMOLOGY, 2000, cl, fields=fields, rtol=1e-2) for name in INJECTED]
+    return o, [replace(b, filters=b.filters[..., ::step]) for b in shapes]
+
+
+def paired_estimators(o: bs.Observation, shapes: list[bs.Bispectrum]) -> tuple[Estimator, Estimator]:
+    """With shortcuts, and without. Their skies and noise share the multipoles up to l = nside."""
+    quick, exact = (
+        Estimator(shapes, bs.ConjugateGradientFilter(o, shortcuts=s), fisher_every=1, control=False)
+        for s in (True, False)
+    )
+    coarse = quick.filter.stand_in(1).observation
+
+    def draw(o: bs.Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+        sky, first, second = private_seed("simulation", seed, index).spawn(3)
+        low, own = (
+            draw_noise(m.grid, np.ones(m.weight.shape), m.colour, s)
+            for m, s in ((coarse, first), (o, second))
+        )
+        root = np.sqrt(o.grid.cell)
+        modes = coarse.grid.adjoint(2 * root * low, o.grid.nside) - o.grid.adjoint(root * own, o.grid.nside)
+        return o.sky(sky), np.sqrt(o.variance) * (own + root * o.grid.synthesis(modes))
+
+    exact._sampler = replace(exact._sampler, draw=draw)
+    return quick, exact
+
+
+def compare(fields: str, nside: int, sims: int) -> None:
+    o, shapes = shrunk_planck(nside, fields)
+    estimators = paired_estimators(o, shapes)
+    for estimator in estimators:  # σ settles long before the linear term
+        estimator.run(16)._sampler = replace(estimator._sampler, fisher_every=sims)
+        estimator.run(sims)
+    maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(8)]
+    quick, exact = ([estimator.estimate(m) for m in maps] for estimator in estimators)
+    print(f"\n{fields} at nside {nside}, with {sims} paired simulations, on {len(maps)} maps:")
+    for kind in ("independent", "joint"):
+        pairs = [(getattr(a, kind), getattr(b, kind)) for a, b in zip(quick, exact, strict=True)]
+        shift = np.sqrt(np.mean([((a.value - b.value) / b.sigma) ** 2 for a, b in pairs], axis=0))
+        change = 100 * (pairs[0][0].sigma / pairs[0][1].sigma - 1)
+        print(
+            f"{kind}: f_NL moves by {shift.round(3)} σ rms (target 0.05), σ by {change.round(2)}% (target 1)"
+        )

@@ -1,0 +1,131 @@
+"""A HEALPix map whose smallest scales are mostly noise, modelled at half its nside.
+
+C⁻¹ d depends on the pixels through Yᵀ N⁻¹ Y alone, and a grid of half the nside has the same matrix up to
+l = nside if each of its pixels takes the summed weight of its four children. So simulations can be made
+there. The data cannot be moved there, as averaging folds their small scales onto the large ones.
+"""
+
+import copy
+from collections.abc import Callable
+
+import ducc0
+import numpy as np
+
+from ..core.grids import Grid
+from ..core.resources import compiled, thread_count
+from .observation import Observation
+
+_FAINT = 0.15
+"""The coarse model's sky ends where it falls below this share of the noise, but not before 1.1 lmax."""
+
+
+def coarse_reach(o: Observation) -> int | None:
+    """The last multipole of the model at half the nside, or None if that grid cannot carry the signal."""
+    nside = o.grid.nside or 0
+    if nside < 16 or nside & (nside - 1):
+        return None
+    bright = (_FAINT * o.noise_cl(o.sky_lmax) < np.diagonal(o.smoothed_signal).T).any(axis=0)
+    reach = min(o.sky_lmax, max(11 * min(o.lmax, nside) // 10, int(np.flatnonzero(bright).max(initial=0))))
+    return reach if reach <= 1.25 * nside else None
+
+
+def coarse_model(o: Observation, reach: int) -> Observation:
+    """The same sky, window and noise at half the nside, up to l = `reach`."""
+    assert o.grid.nside
+    new = copy.copy(o)
+    new.forget()
+    new.grid, new.lmax, new.sky_lmax = Grid.healpix(o.grid.nside // 2), min(o.lmax, o.grid.nside), reach
+    new.weight = np.array(
+        [row[children].sum(axis=1) for children in [_children(new.grid)] for row in o.weight]
+    )
+    new.signal, new.window = o.signal[..., : reach + 1], o.window[:, : reach + 1]
+    new.colour = None if o.colour is None else o.colour[:, : reach + 1]
+    return new
+
+
+def _children(grid: Grid) -> np.ndarray:
+    """(pixel, 4): the pixels within each, at twice the nside. Their order is that of (x, y) in binary."""
+    assert grid.nside
+    coarse, fine = (ducc0.healpix.Healpix_Base(n * grid.nside, "RING") for n in (1, 2))
+    first = 4 * coarse.ring2nest(np.arange(grid.npix), thread_count())
+    return np.stack([fine.nest2ring(first + k, thread_count()).astype(np.int32) for k in range(4)], axis=1)
+
+
+class TwoLevels:
+    """Roughly C⁻¹ of `fine`, given `precondition` for its `coarse` model: Rᵀ C_coarse⁻¹ R + Dᵀ N⁻¹ D.
+
+    R takes the weighted mean of each four children. D is what that mean and the slope between its neighbours
+    leave of them, which is nearly all noise.
+    """
+
+    def __init__(
+        self, fine: Observation, coarse: Observation, precondition: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.fine, self.coarse, self.precondition = fine, coarse, precondition
+        self.children, base = _children(coarse.grid), ducc0.healpix.Healpix_Base(coarse.grid.nside, "RING")
+        parts = np.array_split(np.arange(coarse.grid.npix), 12)
+        self.sides = np.vstack([base.neighbors(part)[:, [0, 4, 6, 2]].astype(np.int32) for part in parts])
+        """The neighbours towards −x, +x, −y and +y."""
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        if "T" in self.fine.fields:
+            self.fine.dipoles.remove(residual[0])
+        weights = list(zip(self.fine.weight, self.coarse.weight, strict=True))
+        means = np.array([_means(self.children, *w, row) for w, row in zip(weights, residual, strict=True)])
+        solved, search = self.precondition(means.copy()), np.zeros_like(residual)
+        for i, w in enumerate(weights):
+            _spread(self.children, self.sides, *w, residual[i], means[i], solved[i], search[i])
+        if "T" in self.fine.fields:
+            self.fine.dipoles.remove(search[0], transposed=True)
+        return search
+
+
+@compiled(nogil=True)
+def _means(children: np.ndarray, weight: np.ndarray, total: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """R m."""
+    means = np.zeros(len(total), values.dtype)
+    for p in range(len(total)):
+        if total[p] > 0:
+            weighted = 0.0
+            for k in range(4):
+                weighted += weight[children[p, k]] * values[children[p, k]]
+            means[p] = weighted / total[p]
+    return means
+
+
+@compiled(nogil=True)
+def _spread(
+    children: np.ndarray,
+    sides: np.ndarray,
+    weight: np.ndarray,
+    total: np.ndarray,
+    values: np.ndarray,
+    means: np.ndarray,
+    solved: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = Rᵀ `solved` + Dᵀ N⁻¹ D `values`."""
+    ends, steps, rest = np.empty(4, np.int64), np.empty(2), np.empty(4)
+    for p in range(len(total)):
+        if total[p] == 0:
+            continue
+        for k in range(4):
+            ends[k] = sides[p, k] if total[sides[p, k]] > 0 else p
+        for axis in range(2):  # children lie half a coarse pixel apart
+            steps[axis] = 0.5 if ends[2 * axis] == p or ends[2 * axis + 1] == p else 0.25
+        dx, dy = steps[0] * (means[ends[1]] - means[ends[0]]), steps[1] * (means[ends[3]] - means[ends[2]])
+        mean = 0.0
+        for k in range(4):
+            rest[k] = values[children[p, k]] - dx * (k & 1) - dy * (k >> 1)
+            mean += weight[children[p, k]] * rest[k] / total[p]
+        for k in range(4):
+            rest[k] = weight[children[p, k]] * (rest[k] - mean)
+            out[children[p, k]] = rest[k]
+        for axis in range(2):
+            pull = steps[axis] * (rest[1 + axis] + rest[3])
+            solved[ends[2 * axis]] += pull
+            solved[ends[2 * axis + 1]] -= pull
+    for p in range(len(total)):
+        if total[p] > 0:
+            for k in range(4):
+                out[children[p, k]] += weight[children[p, k]] * solved[p] / total[p]
