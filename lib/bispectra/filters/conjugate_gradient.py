@@ -211,15 +211,15 @@ class _Polarization:
         self.inverse = np.linalg.inv(block)
 
     def synthesise(self, x: np.ndarray) -> np.ndarray:
-        parts = np.zeros((2, len(self.root)))
+        parts = np.zeros((2, len(self.root)), x.dtype)
         parts[0, self.used] = x * self.root[self.used]
-        return self.grid.synthesis(parts.view(complex))
+        return self.grid.synthesis(parts.view(np.result_type(x, np.complex64)))
 
     def analyse(self, maps: np.ndarray) -> np.ndarray:
-        return (self.grid.adjoint(maps, self.lmax)[0].view(float) * self.root * self.count)[self.used]
+        return (self.grid.adjoint(maps, self.lmax)[0].view(maps.dtype) * self.root * self.count)[self.used]
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         search = self.sparse(residual)
         if len(self.used):
-            search -= self.sparse(self.synthesise(self.inverse @ self.analyse(search)))
+            search -= self.sparse(self.synthesise((self.inverse @ self.analyse(search)).astype(search.dtype)))
         return search
