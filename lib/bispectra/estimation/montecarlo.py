@@ -125,6 +125,10 @@ class Sampler:
         g = self.gradients(self.bispectra, filtered)
         controls = self.gradients(self.bispectra, scale(o.inverse_cl(), sky + even)) if self.control else None
         response = spread = None
+
+        def vectors(alm: np.ndarray) -> np.ndarray:
+            return as_vectors(alm.astype(np.complex64) if self.shortcuts else alm)
+
         if index < first or index % self.fisher_every == 0:
             if f.optimal:
                 model = filtered if modelled else f.apply(signal + noise)
@@ -138,14 +142,9 @@ class Sampler:
                 right = np.array([f.apply(o.observe(row)) for row in perturbations])
                 if f.transpose and modelled:
                     spread = as_vectors(np.array([filtered_covariance(f, row) for row in g]))
-            response = as_vectors(left), as_vectors(right)
-        return Draw(
-            as_vectors(filtered),
-            as_vectors(g),
-            controls if controls is None else as_vectors(controls),
-            response,
-            spread,
-        )
+            response = vectors(left), vectors(right)
+        controls = controls if controls is None else vectors(controls)
+        return Draw(vectors(filtered), vectors(g), controls, response, spread)
 
     def same_shape(self, others: Sequence[Bispectrum]) -> np.ndarray:
         """(shape, other): whether the other has the shape's name, and would be measured as 1 by it."""

@@ -29,7 +29,7 @@ _OUTPUTS = ("WantCls", "WantScalars", "Want_CMB", "Want_CMB_lensing", "DoLensing
 
 @contextmanager
 def using_camb() -> Iterator[Any]:
-    """Import CAMB, which is slow, only when it is needed, and translate its errors."""
+    """Import CAMB, which is slow, only when it is needed, translate its errors, and release its memory."""
     import camb
 
     try:
@@ -38,6 +38,8 @@ def using_camb() -> Iterator[Any]:
         raise
     except (camb.CAMBError, camb.CAMBFortranError, ValueError, TypeError) as error:
         raise InputError(f"CAMB refuses the cosmology ({error}): see camb.set_params.") from None
+    finally:
+        camb.free_global_memory()  # its tables can exceed 1 GB
 
 
 def camb_settings(parameters: Mapping[str, Any], lmax: int) -> Any:
