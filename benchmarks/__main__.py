@@ -10,14 +10,15 @@ import bispectra as bs
 from bispectra.core.resources import thread_count
 from bispectra.kernels.simd import REGISTER
 
-from . import analysis, kernel, lensing, noise, shapes
+from . import analysis, kernel, lensing, noise, planck, shapes, shortcuts
+
+LONG = ("planck-t", "planck-te", "shortcuts", "shortcuts-te", "hard")
+"""Parts that run only with --long, or by name."""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "--long", action="store_true", help="run the baseline solver whole, go to nside 512, and lens skies"
-    )
+    parser.add_argument("--long", action="store_true", help="run each at full size, which takes hours")
     parser.add_argument("parts", nargs="*", help="which benchmarks to run (default: all)")
     options = parser.parse_args()
     parts: dict[str, Callable[[], None]] = {
@@ -32,6 +33,12 @@ def main() -> None:
         "closure": lambda: noise.closures(300 if options.long else 30),
         "scaling": analysis.scaling,
         "sizes": lambda: analysis.sizes((128, 256, 512) if options.long else (128,)),
+        "planck": lambda: planck.analyses("T", (512,), baseline=True),
+        "planck-t": lambda: planck.analyses("T", (1024, 2048)),
+        "planck-te": lambda: planck.analyses("TE", (512, 1024, 2048)),
+        "shortcuts": lambda: shortcuts.compare("T", 128, 200),
+        "shortcuts-te": lambda: shortcuts.compare("TE", 128, 100),
+        "hard": shortcuts.hard_solves,
         "lensing": lambda: lensing.report(skies=500 if options.long else 0),
     }
     if unknown := set(options.parts) - set(parts):
@@ -42,7 +49,7 @@ def main() -> None:
         if pool["user_api"] == "blas"
     }
     print(f"{platform.machine()}, {thread_count()} threads, {8 * REGISTER}-bit registers, {', '.join(blas)}")
-    for name in options.parts or parts:
+    for name in options.parts or [name for name in parts if options.long or name not in LONG]:
         try:
             parts[name]()
         except bs.InputError as error:

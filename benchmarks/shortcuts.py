@@ -1,5 +1,6 @@
-"""What the shortcuts do to f_NL and σ, beside the exact route on the same simulated skies."""
+"""What the shortcuts do to f_NL, σ and the time of a solve, beside the exact route."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -63,3 +64,44 @@ def compare(fields: str, nside: int, sims: int) -> None:
         print(
             f"{kind}: f_NL moves by {shift.round(3)} σ rms (target 0.05), σ by {change.round(2)}% (target 1)"
         )
+
+
+HARD = [
+    ("TE", 256, 5, 33),
+    ("TE", 128, 40, 33),
+    ("TE", 128, 10, 33),
+    ("T", 128, 90, 3),
+    ("T", 128, 10, 5),
+    ("TE", 128, 40, 3),
+]
+"""Fields, nside, the beam in arcmin, and the noise of I in µK·arcmin. That of Q and U is √3 times as high."""
+
+
+def hard_solves() -> None:
+    """Where the signal far exceeds the noise. The baseline is the solver without shortcuts."""
+    print("\nOne solve with Planck's mask, to lmax = 2 nside (target: a ratio of 5)\n")
+    print(
+        "| Map | Iterations | Time (s) | Ratio | Difference | Ratio for a simulation |\n" + "|---" * 6 + "|"
+    )
+    for fields, nside, beam, level in HARD:
+        variance = (np.radians(level / 60) * nside) ** 2 * 3 / np.pi * np.array([[1], [3], [3]])
+        model = {"beam": beam, "mask": bs.files.read_mask(real_file(MASK), nside), "fields": fields}
+        variance = variance[: 1 if fields == "T" else 3] * np.ones(12 * nside**2)
+        o = bs.Observation(nside, COSMOLOGY, 2 * nside, noise_variance=variance, **model)
+        exact, quick = (bs.ConjugateGradientFilter(o, shortcuts=s) for s in (False, True))
+        (a, slow), (b, fast), (_, loose) = (_timed_solve(f) for f in (exact, quick, quick.stand_in(10)))
+        difference = np.linalg.norm(a - b) / np.linalg.norm(a)
+        print(
+            f"| {fields}, nside {nside}, {beam}′, {level} µK·arcmin | {exact.iterations} | {slow:.1f} | "
+            f"{slow / fast:.1f} | {difference:.0e} | {slow / loose:.1f} |",
+            flush=True,
+        )
+
+
+def _timed_solve(f: bs.ConjugateGradientFilter) -> tuple[np.ndarray, float]:
+    o = f.observation
+    maps = o.observe(o.sky(0)) + o.noise(1)
+    for precision in (np.float32, float):  # compiles
+        f.precondition(o.clean(maps).astype(precision))
+    start = time.perf_counter()
+    return f.apply(maps), time.perf_counter() - start
