@@ -161,3 +161,18 @@ def test_progress_comes_as_whole_lines_in_a_log(capsys, monkeypatch):
     assert [line.split("|")[0].split() for line in err.splitlines()] == [
         ["simulations:", p] for p in ("50%", "100%")
     ]
+
+
+def test_a_stored_shape_and_a_function_are_estimated_like_the_built_in_one(estimate, tmp_path):
+    (2 * bs.shapes.local(bs.Cosmology.preset("wmap3"), 40)).save(tmp_path / "twice.npz")
+    (tmp_path / "mine.py").write_text(
+        "def F(a, b, c, cosmology):\n"
+        "    a, b, c = map(cosmology.potential_power, (a, b, c))\n"
+        "    return -2 * (a * b + b * c + c * a)\n"
+    )
+    local = estimate("--json").local
+    for text, amplitude in (("twice.npz", 2), ("mine.py:F", -1)):
+        (fit,) = estimate("--json --shapes", tmp_path / text).json["independent"].values()
+        assert fit["sigma"] * abs(amplitude) == pytest.approx(local["sigma"], rel=0.01)
+        assert fit["value"] * amplitude == pytest.approx(local["value"], abs=0.02 * local["sigma"])
+        assert abs(local["value"]) > 0.1 * local["sigma"]

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import healpy as hp
@@ -186,3 +187,10 @@ def test_files_get_the_commands_guards(tmp_path):
         bs.analyze(paths[0], o, "local")
     with pytest.raises(bs.BispectraWarning, match="has no solver"):
         bs.analyze(sky(o), o, "local", filter="isotropic", tolerance=0.01)
+
+
+def test_a_fit_that_is_cut_below_its_reach_draws_a_warning():
+    b = bs.shapes.point_source(None, 32)
+    fit = replace(b, labels={"lowest_lmax": np.array([20])})
+    with pytest.warns(bs.BispectraWarning, match="does not cover an lmax below 20"):
+        bs.analyze(sky(observation()), observation(), [fit], sims=12, by_lmax=[12])

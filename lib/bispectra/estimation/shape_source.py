@@ -1,6 +1,5 @@
 """The shapes of an analysis: made in their fastest form, or taken from its checkpoint."""
 
-from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -46,7 +45,7 @@ def analysis_shape(
             raise InputError(
                 f"{shape} does not cover lmax {o.lmax} and fields {o.fields}: make it for those."
             )
-        shape = replace(shape, filters=shape.filters[..., : lmax + 1])
+        shape = shape.truncated(lmax)
     if (
         checkpoint
         and (path := _path(checkpoint, shape, lmax, o))
