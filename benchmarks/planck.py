@@ -6,6 +6,7 @@ import tempfile
 import time
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 import healpy
 import numpy as np
@@ -41,8 +42,8 @@ def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
     """
     (depth, spectra), fwhm = noise(nside, fields), 5.0 * 2048 / nside
     spectra *= np.divide(*COSMOLOGY.spectra(2000)["TT"][[lmax, 2000]])
-    options = {"beam": fwhm, "noise_variance": depth, "noise_cl": spectra, "polarization": fields == "TE"}
-    maps = bs.simulate_map(nside, COSMOLOGY, lmax, INJECTED, seed=1, **options)
+    model: dict[str, Any] = {"beam": fwhm, "noise_variance": depth, "noise_cl": spectra}
+    maps = bs.simulate_map(nside, COSMOLOGY, lmax, INJECTED, seed=1, polarization=fields == "TE", **model)
     header = {"coord": "G", "column_units": "uK", "extra_header": [("POLCCONV", "COSMO")]}
     healpy.write_map(folder / "map.fits", maps, dtype=np.float32, **header)
     healpy.write_map(folder / "hits.fits", 1 / depth, column_names=["HITS"], dtype=np.float32)

@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import bispectra as bs
 from bispectra.core.alm import private_seed
 from bispectra.estimation.estimator import Estimator
+from bispectra.estimation.montecarlo import Sampler
 from bispectra.filters.noise import draw_noise
 
 from .analysis import real_file
@@ -28,11 +30,9 @@ def shrunk_planck(nside: int, fields: str) -> tuple[bs.Observation, list[bs.Bisp
 
 def paired_estimators(o: bs.Observation, shapes: list[bs.Bispectrum]) -> tuple[Estimator, Estimator]:
     """With shortcuts, and without. Their skies and noise share the multipoles up to l = nside."""
-    quick, exact = (
-        Estimator(shapes, bs.ConjugateGradientFilter(o, shortcuts=s), fisher_every=1, control=False)
-        for s in (True, False)
-    )
-    coarse = quick.filter.stand_in(1).observation
+    filters = [bs.ConjugateGradientFilter(o, shortcuts=s) for s in (True, False)]
+    quick, exact = (Estimator(shapes, f, fisher_every=1, control=False) for f in filters)
+    coarse, nside = filters[0].stand_in(1).observation, o.grid.nside or 0
 
     def draw(o: bs.Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         sky, first, second = private_seed("simulation", seed, index).spawn(3)
@@ -41,18 +41,23 @@ def paired_estimators(o: bs.Observation, shapes: list[bs.Bispectrum]) -> tuple[E
             for m, s in ((coarse, first), (o, second))
         )
         root = np.sqrt(o.grid.cell)
-        modes = coarse.grid.adjoint(2 * root * low, o.grid.nside) - o.grid.adjoint(root * own, o.grid.nside)
+        modes = coarse.grid.adjoint(2 * root * low, nside) - o.grid.adjoint(root * own, nside)
         return o.sky(sky), np.sqrt(o.variance) * (own + root * o.grid.synthesis(modes))
 
-    exact._sampler = replace(exact._sampler, draw=draw)
+    _alter(exact, draw=draw)
     return quick, exact
+
+
+def _alter(estimator: Estimator, **changes: Any) -> None:
+    assert isinstance(estimator._sampler, Sampler)
+    estimator._sampler = replace(estimator._sampler, **changes)
 
 
 def compare(fields: str, nside: int, sims: int) -> None:
     o, shapes = shrunk_planck(nside, fields)
     estimators = paired_estimators(o, shapes)
     for estimator in estimators:  # σ settles long before the linear term
-        estimator.run(16)._sampler = replace(estimator._sampler, fisher_every=sims)
+        _alter(estimator.run(16), fisher_every=sims)
         estimator.run(sims)
     maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(8)]
     quick, exact = ([estimator.estimate(m) for m in maps] for estimator in estimators)
@@ -85,9 +90,11 @@ def hard_solves() -> None:
     )
     for fields, nside, beam, level in HARD:
         variance = (np.radians(level / 60) * nside) ** 2 * 3 / np.pi * np.array([[1], [3], [3]])
-        model = {"beam": beam, "mask": bs.files.read_mask(real_file(MASK), nside), "fields": fields}
+        mask = bs.files.read_mask(real_file(MASK), nside)
         variance = variance[: 1 if fields == "T" else 3] * np.ones(12 * nside**2)
-        o = bs.Observation(nside, COSMOLOGY, 2 * nside, noise_variance=variance, **model)
+        o = bs.Observation(
+            nside, COSMOLOGY, 2 * nside, noise_variance=variance, beam=beam, mask=mask, fields=fields
+        )
         exact, quick = (bs.ConjugateGradientFilter(o, shortcuts=s) for s in (False, True))
         (a, slow), (b, fast), (_, loose) = (_timed_solve(f) for f in (exact, quick, quick.stand_in(10)))
         difference = np.linalg.norm(a - b) / np.linalg.norm(a)
