@@ -37,7 +37,7 @@ def main() -> None:
         "planck-t": lambda: planck.analyses("T", (1024, 2048)),
         "planck-te": lambda: planck.analyses("TE", (512, 1024, 2048)),
         "shortcuts": lambda: shortcuts.compare("T", 128, 200),
-        "shortcuts-te": lambda: shortcuts.compare("TE", 128, 100),
+        "shortcuts-te": lambda: shortcuts.compare("TE", 128, 200),
         "hard": shortcuts.hard_solves,
         "lensing": lambda: lensing.report(skies=500 if options.long else 0),
     }
