@@ -54,20 +54,26 @@ def _alter(estimator: Estimator, **changes: Any) -> None:
 
 
 def compare(fields: str, nside: int, sims: int) -> None:
+    """A shift holds Monte Carlo noise too. What two halves of the simulations agree on is free of it."""
     o, shapes = shrunk_planck(nside, fields)
     estimators = paired_estimators(o, shapes)
+    maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(8)]
+    data = [[estimator.measure(m) for m in maps] for estimator in estimators]
     for estimator in estimators:  # σ settles long before the linear term
         _alter(estimator.run(16), fisher_every=sims)
-        estimator.run(sims)
-    maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(8)]
-    quick, exact = ([estimator.estimate(m) for m in maps] for estimator in estimators)
+    stages = [
+        [[e.run(count).estimate(m) for m in measured] for e, measured in zip(estimators, data, strict=True)]
+        for count in (sims // 2, sims)
+    ]
     print(f"\n{fields} at nside {nside}, with {sims} paired simulations, on {len(maps)} maps:")
     for kind in ("independent", "joint"):
-        pairs = [(getattr(a, kind), getattr(b, kind)) for a, b in zip(quick, exact, strict=True)]
-        shift = np.sqrt(np.mean([((a.value - b.value) / b.sigma) ** 2 for a, b in pairs], axis=0))
-        change = 100 * (pairs[0][0].sigma / pairs[0][1].sigma - 1)
+        quick, exact = (getattr(estimates[0], kind).sigma for estimates in stages[1])
+        values = np.array([[[getattr(e, kind).value for e in route] for route in stage] for stage in stages])
+        first, whole = (values[:, 0] - values[:, 1]) / exact
+        shift, common = np.mean(whole**2, axis=0), np.mean(first * (2 * whole - first), axis=0).clip(0)
         print(
-            f"{kind}: f_NL moves by {shift.round(3)} σ rms (target 0.05), σ by {change.round(2)}% (target 1)"
+            f"{kind}: f_NL moves by {(shift**0.5).round(3)} σ rms, {(common**0.5).round(3)} in both halves "
+            f"(target 0.05); σ by {(100 * (quick / exact - 1)).round(2)}% (target 1)"
         )
 
 
