@@ -6,7 +6,8 @@ import oracles
 import pytest
 
 import bispectra as bs
-from bispectra.core.alm import power
+from bispectra.core.alm import degrees, power, resize
+from bispectra.estimation.averages import as_vectors
 from bispectra.filters.coarse import coarse_model, coarse_reach
 from bispectra.filters.dipole import Dipoles
 
@@ -50,3 +51,16 @@ def test_a_map_whose_small_scales_hold_signal_is_never_simulated_coarsely():
     o = oracles.oversampled_observation("T")
     for model, nside in ((o, 16), (o.replace(noise_variance=1e-2), 32)):
         assert bs.ConjugateGradientFilter(model, shortcuts=True).stand_in(10).observation.grid.nside == nside
+
+
+def test_a_stand_in_for_forms_gets_them_right_in_fewer_steps():
+    o = oracles.oversampled_observation("TE")
+    full, forms = (
+        bs.ConjugateGradientFilter(o, shortcuts=True).stand_in(10, for_forms=flag) for flag in (False, True)
+    )
+    o = forms.observation
+    alm = resize(o.sky(0)[:2], o.lmax) * (degrees(o.lmax) > 8)  # so the lowest octaves hardly count
+    exact = bs.ConjugateGradientFilter(o, tolerance=1e-8)
+    ours, _, truth = (as_vectors(alm) @ as_vectors(f.apply(o.observe(alm))) for f in (forms, full, exact))
+    assert ours == pytest.approx(truth, rel=2 * forms.tolerance**2)
+    assert forms.iterations < full.iterations

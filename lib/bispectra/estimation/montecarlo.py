@@ -22,8 +22,8 @@ from .maps import Maps
 FIRST_FISHER_SIMS = 12
 """So many simulations at the start all go towards σ."""
 
-_LOOSER, _LOOSEST, _FEW_FISHER_SIMS = 10, 30, 4
-"""With shortcuts: how much more tolerant the first and second solves are, and in place of the above."""
+_LOOSER, _FEW_FISHER_SIMS = 10, 4
+"""With shortcuts: how much more tolerant a simulation's solves are, and the number in place of the above."""
 
 Pipeline = Callable[[int], tuple[np.ndarray, Sequence[np.ndarray]]]
 
@@ -64,8 +64,8 @@ class Sampler:
     With `noise_sims`, C⁻¹ is that of a model. Its normalisation is still the model's Fisher matrix,
     but the variance must come from the probes.
 
-    With `shortcuts` the filter is a stand-in. Its second solves are loose, as their error enters F at
-    second order, and fewer, as a large map has many modes. The control then holds the noise too.
+    With `shortcuts` the filter is a stand-in. Its second solves need only give F, and are fewer, as a
+    large map has many modes. The control then holds the noise too.
     """
 
     bispectra: tuple[Bispectrum, ...]
@@ -115,7 +115,7 @@ class Sampler:
         second, first = f, FIRST_FISHER_SIMS
         if self.shortcuts:
             assert isinstance(f, ConjugateGradientFilter)
-            second, first = f.stand_in(_LOOSEST / _LOOSER), _FEW_FISHER_SIMS
+            second, first = f.stand_in(1, for_forms=True), _FEW_FISHER_SIMS
             sky, noise, even = gaussian_map_and_twin(o, self.seed, index)
         else:
             (sky, noise), even = self.draw(o, self.seed, index), np.zeros(())

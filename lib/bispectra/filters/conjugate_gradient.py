@@ -38,6 +38,7 @@ class ConjugateGradientFilter:
 
     optimal = True
     transpose = None
+    _for_forms = False
 
     def __init__(
         self,
@@ -68,13 +69,14 @@ class ConjugateGradientFilter:
         else:
             self._precondition = _Preconditioner(o, NEIGHBOURS)
 
-    def stand_in(self, looser: float) -> "ConjugateGradientFilter":
+    def stand_in(self, looser: float, *, for_forms: bool = False) -> "ConjugateGradientFilter":
         """A filter for simulations: `looser` times as tolerant, and at half the nside if that reaches lmax.
 
-        F d of its own observation's maps has the statistics of this filter's.
+        F d of its own observation's maps has the statistics of this filter's. One `for_forms` watches only
+        d · C⁻¹ d, which it gets right to about the square of its tolerance.
         """
         new, levels = copy.copy(self), self._precondition
-        new.tolerance = max(self.tolerance, min(looser * self.tolerance, 0.1))
+        new.tolerance, new._for_forms = max(self.tolerance, min(looser * self.tolerance, 0.1)), for_forms
         if isinstance(levels, TwoLevels) and levels.coarse.lmax == self.observation.lmax:
             new.observation, new._precondition = levels.coarse, levels.precondition
         return new
@@ -98,7 +100,7 @@ class ConjugateGradientFilter:
         residual = o.clean(maps).astype(np.float32 if single else float, copy=False)
         direction = self.precondition(residual)
         first = energy = _dot(residual, direction)
-        solution, moves = np.zeros((len(o.fields), alm_size(o.lmax)), complex), []
+        solution, moves, gains = np.zeros((len(o.fields), alm_size(o.lmax)), complex), [], []
         with progress(None, "C⁻¹", total=100, unit="%") as bar:
             for self.iterations in range(1, self.max_iterations + 1):  # noqa: B020
                 if energy <= 1e-28 * first:
@@ -108,14 +110,19 @@ class ConjugateGradientFilter:
                 move = scale(step * weights, resize(alm[: len(o.fields)], o.lmax))
                 solution += move
                 moves.append(sizes(move))
+                gains.append(step * energy)  # these sum to d · C⁻¹ d
                 product *= step
                 residual -= product
                 del product, alm, move
                 search = self.precondition(residual)
                 energy, previous = _dot(residual, search), energy
                 # The slower the solve, the more steps are summed to stand for those still to come.
-                recent = np.sum(moves[-1 - len(moves) // 8 :], axis=0)
-                error = max(abs(energy / first) ** 0.5, (recent / sizes(solution).clip(1e-300)).max())
+                recent = slice(-1 - len(moves) // 8, None)
+                if self._for_forms:
+                    error = (sum(gains[recent]) / sum(gains)) ** 0.5
+                else:
+                    error = (np.sum(moves[recent], axis=0) / sizes(solution).clip(1e-300)).max()
+                error = max(error, abs(energy / first) ** 0.5)
                 if error <= self.tolerance:
                     return solution
                 bar.update(max(0, int(100 * np.log(error) / np.log(self.tolerance)) - bar.n))
