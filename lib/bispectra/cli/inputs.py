@@ -100,7 +100,8 @@ def load(options: argparse.Namespace, cosmology: Cosmology) -> tuple[Any, Observ
     )
     noise_layout = layout | {"unit": options.noise_unit or options.unit}
     noise_maps = {name: MapFiles(paths, **noise_layout) for name, paths in noise.items() if paths}
-    maps = MapFiles(options.map, **layout) if options.map[1:] else {options.map[0]: replace(sky, masks=())}
+    reread = options.map[1:] or sky.values.nbytes > 5e8  # so that they do not stay in memory
+    maps = MapFiles(options.map, **layout) if reread else {options.map[0]: replace(sky, masks=())}
     return maps, observation, noise_maps
 
 
