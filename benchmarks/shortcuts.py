@@ -57,7 +57,7 @@ def compare(fields: str, nside: int, sims: int) -> None:
     """A shift holds Monte Carlo noise too. What two halves of the simulations agree on is free of it."""
     o, shapes = shrunk_planck(nside, fields)
     estimators = paired_estimators(o, shapes)
-    maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(8)]
+    maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(32)]
     data = [[estimator.measure(m) for m in maps] for estimator in estimators]
     for estimator in estimators:  # σ settles long before the linear term
         _alter(estimator.run(16), fisher_every=sims)
