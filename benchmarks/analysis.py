@@ -18,7 +18,7 @@ ILC = "wmap9_ilc_oneregion_n128_1deg_uK.fits"
 
 def real_file(name: str) -> Path:
     if not os.environ.get("BISPECTRA_TEST_DATA"):
-        raise bs.InputError("this benchmark needs WMAP's maps: set BISPECTRA_TEST_DATA to their folder.")
+        raise bs.InputError(f"this benchmark needs {name}: set BISPECTRA_TEST_DATA to the test data.")
     return Path(os.environ["BISPECTRA_TEST_DATA"]) / "data" / "maps" / name
 
 
