@@ -12,7 +12,6 @@ from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout, shap
 from ..core.errors import InputError
 from ..filters.conjugate_gradient import ConjugateGradientFilter
 from ..filters.linear import Filter, filtered_covariance
-from ..filters.noise import draw_noise
 from ..filters.observation import Observation
 from ..forecasting.triangles import Sample, cancellation, whitening
 from ..kernels.cubic_form import cubic, cubic_gradient
@@ -36,12 +35,12 @@ def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.nd
 
 def gaussian_map_and_twin(o: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`gaussian_map`, and as a_lm of the sky what its noise would be if it were even and unmasked."""
-    sky, noise = private_seed("simulation", seed, index).spawn(2)
-    unit = draw_noise(o.grid, np.broadcast_to(1.0, o.weight.shape), o.colour, noise)
+    sky, second = private_seed("simulation", seed, index).spawn(2)
+    noise, unit = o.noise_and_twin(second)
     exact = min(o.lmax, 2 * o.grid.nside) if o.grid.nside else o.lmax  # as far as the pixels are isotropic
     even = o.grid.adjoint(unit * np.sqrt(o.grid.cell), exact)
     even = scale(np.sqrt(o.noise_power)[:, None] / np.abs(o.window).clip(1e-30), even)
-    return o.sky(sky), unit * np.sqrt(o.variance), resize(even[: len(o.fields)], o.lmax)
+    return o.sky(sky), noise, resize(even[: len(o.fields)], o.lmax)
 
 
 def unpadded(b: Bispectrum) -> Bispectrum:

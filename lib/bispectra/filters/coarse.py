@@ -35,9 +35,12 @@ def coarse_model(o: Observation, reach: int) -> Observation:
     new = copy.copy(o)
     new.forget()
     new.grid, new.lmax, new.sky_lmax = Grid.healpix(o.grid.nside // 2), min(o.lmax, o.grid.nside), reach
-    new.weight = np.array(
-        [row[children].sum(axis=1) for children in [_children(new.grid)] for row in o.weight]
-    )
+    children = _children(new.grid)
+    new.weight = np.array([row[children].sum(axis=1) for row in o.weight])
+    new.area = new.grid.cell
+    if o.colour is not None:  # a mask raises V, but leaves the coloured noise as it is in the other children
+        roots = np.array([np.sqrt(row[children]).sum(axis=1) for row in o.weight])
+        new.area = (o.grid.cell * roots**2 / new.weight.clip(1e-300)).astype(np.float32)
     new.signal, new.window = o.signal[..., : reach + 1], o.window[:, : reach + 1]
     new.colour = None if o.colour is None else o.colour[:, : reach + 1]
     return new

@@ -156,6 +156,11 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("ij,ij", a, b, dtype=float))
 
 
+def _sparse_inverse(o: Observation, rows: slice, spectra: np.ndarray, neighbours: int) -> SparseInverse:
+    colour, area = None if o.colour is None else o.colour[rows], np.broadcast_to(o.area, o.weight.shape)[rows]
+    return SparseInverse(o.grid, spectra, o.variance[rows], colour, neighbours, area)
+
+
 class _Preconditioner:
     """Those of I and of Q and U, side by side."""
 
@@ -176,8 +181,7 @@ class _Temperature:
         # A huge monopole makes the weights that predict a pixel sum to 1, so noisy neighbours do not pull
         # the prediction towards 0. That alone cuts the iterations severalfold. A huge dipole adds to them.
         spectrum[0, :2] = 1e4 * spectrum[0, 2], spectrum[0, 2]
-        colour = o.colour if o.colour is None else o.colour[:1]
-        self.sparse = SparseInverse(o.grid, spectrum, o.variance[:1], colour, neighbours)
+        self.sparse = _sparse_inverse(o, slice(1), spectrum, neighbours)
         self.dipoles, self.images = o.dipoles, [self.sparse(o.dipoles.template(i)) for i in range(4)]
         self.solver = np.linalg.pinv([o.dipoles.sums(row) for row in self.images], 1e-13, hermitian=True)
 
@@ -203,8 +207,7 @@ class _Polarization:
         excess = np.zeros(self.lmax + 1)
         excess[bump] = spectra[0, bump] - floor
         spectra[0, bump] = floor
-        colour = o.colour if o.colour is None else o.colour[-2:]
-        self.sparse = SparseInverse(o.grid, spectra, o.variance[-2:], colour, neighbours)
+        self.sparse = _sparse_inverse(o, slice(-2, None), spectra, neighbours)
         # The unknowns are the real and imaginary parts of E, in units of the bump's amplitude.
         zonal = np.repeat(np.arange(alm_size(self.lmax)) <= self.lmax, 2)
         self.count = np.where(zonal, np.arange(len(zonal)) % 2 == 0, 2)

@@ -99,10 +99,15 @@ def draw_noise(grid: Grid, variance: np.ndarray, colour: np.ndarray | None, seed
 
 
 def add_noise_product(
-    grid: Grid, weight: np.ndarray, colour: np.ndarray | None, maps: np.ndarray, total: np.ndarray
+    grid: Grid,
+    weight: np.ndarray,
+    area: ArrayLike,
+    colour: np.ndarray | None,
+    maps: np.ndarray,
+    total: np.ndarray,
 ) -> None:
-    """Add N `maps` to `total`, and make it zero where `weight`, which is 1 / V, is."""
-    area, tinted = np.broadcast_to(grid.cell, grid.npix), None
+    """Add N `maps` to `total`, and make it zero where `weight`, which is 1 / V, is. `area` is Ω."""
+    area, tinted = np.broadcast_to(area, weight.shape), None
     if colour is not None:
         modes = grid.adjoint(_modulated(weight, area, maps), colour.shape[1] - 1)
         tinted = grid.synthesis(scale(colour.astype(maps.dtype), modes))
@@ -114,8 +119,8 @@ def _modulated(weight: np.ndarray, area: np.ndarray, maps: np.ndarray) -> np.nda
     """(V Ω)^½ m."""
     out = np.empty_like(maps)
     for row in range(len(maps)):
-        for i in range(len(area)):
-            out[row, i] = maps[row, i] * np.sqrt(area[i] / weight[row, i]) if weight[row, i] > 0 else 0
+        for i in range(maps.shape[1]):
+            out[row, i] = maps[row, i] * np.sqrt(area[row, i] / weight[row, i]) if weight[row, i] > 0 else 0
     return out
 
 
@@ -124,8 +129,8 @@ def _add_parts(
     weight: np.ndarray, area: np.ndarray, maps: np.ndarray, tinted: np.ndarray | None, total: np.ndarray
 ) -> None:
     for row in range(len(maps)):
-        for i in range(len(area)):
+        for i in range(maps.shape[1]):
             noise = maps[row, i] / weight[row, i]
             if tinted is not None:
-                noise += tinted[row, i] * np.sqrt(area[i] / weight[row, i])
+                noise += tinted[row, i] * np.sqrt(area[row, i] / weight[row, i])
             total[row, i] = total[row, i] + noise if weight[row, i] > 0 else 0

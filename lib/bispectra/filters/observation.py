@@ -91,6 +91,8 @@ class Observation:
         pixel_window: bool = True,
     ) -> None:
         self.grid = grid = grid if isinstance(grid, Grid) else Grid.healpix(grid)
+        self.area = grid.cell
+        """The area over which each pixel is measured, which sets the strength of the noise's colour."""
         self.fields, self.lmax = check_fields(fields), lmax
         self.sky_fields = sky_fields(fields)
         if not isinstance(lmax, int | np.integer) or not 2 <= lmax <= grid.lmax:
@@ -241,7 +243,15 @@ class Observation:
 
     def noise(self, seed: Seed) -> np.ndarray:
         """A map of noise, zero where masked."""
-        return draw_noise(self.grid, self.variance, self.colour, seed)
+        return self.noise_and_twin(seed)[0]
+
+    def noise_and_twin(self, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
+        """`noise`, and what it would be without a mask and with V = 1."""
+        rng, share = np.random.default_rng(seed), self.area / self.grid.cell
+        noise = twin = draw_noise(self.grid, np.broadcast_to(1.0, self.weight.shape), self.colour, rng)
+        if np.any(share < 1):  # in a part of a pixel, less of the white noise averages out
+            noise = np.sqrt(share) * twin + np.sqrt(np.abs(1 - share)) * rng.standard_normal(twin.shape)
+        return noise * np.sqrt(self.variance), twin
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -270,7 +280,7 @@ class Observation:
         self.require_noise()
         alm = self.grid.adjoint(maps, self.sky_lmax)
         product = self.grid.synthesis(scale(self.smoothed_signal.astype(maps.dtype), alm))
-        add_noise_product(self.grid, self.weight, self.colour, maps, product)
+        add_noise_product(self.grid, self.weight, self.area, self.colour, maps, product)
         return product, alm
 
     def observe(self, alm: np.ndarray) -> np.ndarray:

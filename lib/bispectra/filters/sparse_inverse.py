@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 20_000
 class SparseInverse:
     """Uᵀ U for I, given `spectra` (TT,), or for Q and U, given (EE, BB).
 
-    `variance`, which is zero where masked, and `colour` are the noise's V and c_l.
+    `variance`, which is zero where masked, `colour` and `area` are the noise's V, c_l and Ω.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class SparseInverse:
         variance: np.ndarray,
         colour: np.ndarray | None = None,
         neighbours: int = NEIGHBOURS,
+        area: np.ndarray | None = None,
     ) -> None:
         used = np.flatnonzero(variance)
         stokes, pixel = np.divmod(used, grid.npix)
@@ -46,10 +47,11 @@ class SparseInverse:
         parts = [spectra] if colour is None else [spectra, colour.clip(0)]
         lmax = max(part.shape[1] for part in parts) - 1
         table = np.array([_correlation_functions(resize_spectra(part, lmax)) for part in parts])
-        noise = variance.ravel()[used[order]]
-        noise = np.stack([noise, np.sqrt(noise * grid.ring_area[ring[order]])], axis=1)
+        cells = np.broadcast_to(grid.cell if area is None else area, variance.shape)[stokes, pixel]
         used = used[order]
-        del stokes, pixel, ring, theta, phi, order
+        noise = variance.ravel()[used]
+        noise = np.stack([noise, np.sqrt(noise * cells[order])], axis=1)
+        del stokes, pixel, ring, theta, phi, order, cells
         self.columns, self.values = _factor(frames, noise, table, used, neighbours)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
