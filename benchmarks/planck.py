@@ -7,6 +7,7 @@ import time
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import healpy
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 import bispectra as bs
 from bispectra import cli
 from bispectra.estimation import analysis
+from bispectra.estimation.run import Run
 
 from .analysis import real_file
 from .measure import in_new_process, peak_memory
@@ -36,16 +38,17 @@ def noise(nside: int, fields: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
-    """Simulate a sky, and return the command that analyses it.
+    """Simulate a sky with and without f_NL, and return the command that analyses the former.
 
     Below nside 2048 the beam is wider and the noise higher, so that T has Planck's signal to noise at lmax.
     """
     (depth, spectra), fwhm = noise(nside, fields), 5.0 * 2048 / nside
     spectra *= np.divide(*COSMOLOGY.spectra(2000)["TT"][[lmax, 2000]])
     model: dict[str, Any] = {"beam": fwhm, "noise_variance": depth, "noise_cl": spectra}
-    maps = bs.simulate_map(nside, COSMOLOGY, lmax, INJECTED, seed=1, polarization=fields == "TE", **model)
     header = {"coord": "G", "column_units": "uK", "extra_header": [("POLCCONV", "COSMO")]}
-    healpy.write_map(folder / "map.fits", maps, dtype=np.float32, **header)
+    for name, fnl in (("map.fits", INJECTED), ("gaussian.fits", dict.fromkeys(INJECTED, 0.0))):
+        maps = bs.simulate_map(nside, COSMOLOGY, lmax, fnl, seed=1, polarization=fields == "TE", **model)
+        healpy.write_map(folder / name, maps, dtype=np.float32, **header)
     healpy.write_map(folder / "hits.fits", 1 / depth, column_names=["HITS"], dtype=np.float32)
     table = np.column_stack([np.arange(spectra.shape[1]), *spectra])
     np.savetxt(folder / "noise.txt", table, header=" ".join(["L", "TT", "EE", "BB"][: table.shape[1]]))
@@ -59,8 +62,11 @@ def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
     ).split()
 
 
-def timed_command(command: list[str]) -> tuple[dict, float, float]:
-    """Its result and time, and the peak of memory in GB that its guard foresaw."""
+def timed_command(command: list[str], fields: str) -> dict[str, Any]:
+    """Its JSON, its time, and its peak of memory in GB, as measured and as its guard foresaw.
+
+    Then, off the clock, the "response": the joint fit less that of the same sky and noise without f_NL.
+    """
     foreseen, guard = [], analysis.require_memory
 
     def note(size: float, task: str, remedy: str) -> None:
@@ -68,32 +74,39 @@ def timed_command(command: list[str]) -> tuple[dict, float, float]:
         guard(size, task, remedy)
 
     analysis.require_memory, start = note, time.perf_counter()
-    with redirect_stdout(io.StringIO()) as printed:
+    with (
+        redirect_stdout(io.StringIO()) as printed,
+        mock.patch.object(Run, "finish", autospec=True, side_effect=Run.finish) as finish,
+    ):
         cli.main(command)
-    return json.loads(printed.getvalue()), time.perf_counter() - start, foreseen[0]
+    cost = {"time": time.perf_counter() - start, "memory": peak_memory(), "foreseen": foreseen[0]}
+    run = finish.call_args.args[0]
+    gaussian = bs.files.read_map(Path(command[1]).with_name("gaussian.fits"), fields=fields).values
+    response = run.estimate().joint.value - run.estimator.estimate(gaussian).joint.value
+    return {**json.loads(printed.getvalue()), **cost, "response": response}
 
 
 def analyses(fields: str, nsides: tuple[int, ...], *, baseline: bool = False) -> None:
     """Each from its files to the result. The `baseline` is the same command without shortcuts."""
     print(f"\n{fields} with Planck's mask and coloured, uneven noise, to 0.2σ. Injected: {INJECTED}\n")
-    print("| nside | lmax | Shortcuts | Simulations | Joint f_NL | σ alone | Time (s) | GB | Foreseen |")
+    print("| nside | Shortcuts | Simulations | Joint f_NL | Response | σ alone | Time (s) | GB | Foreseen |")
     print("|---" * 9 + "|")
     for nside in nsides:
         lmax, times = nside * 2000 // 2048, []
         with tempfile.TemporaryDirectory() as folder:
             command, _ = in_new_process(write_inputs, Path(folder), nside, lmax, fields)
             if baseline:
-                in_new_process(timed_command, [*command, "--sims", "4"])  # fills the cache for both
+                in_new_process(timed_command, [*command, "--sims", "4"], fields)  # fills the cache for both
             for flag in ["--shortcuts", "--no-shortcuts"][: 1 + baseline]:
-                (result, spent, foreseen), memory = in_new_process(timed_command, [*command, flag])
-                times.append(spent)
+                result, _ = in_new_process(timed_command, [*command, flag], fields)
+                times.append(result["time"])
                 alone, joint = ([result[fit][name] for name in INJECTED] for fit in ("independent", "joint"))
                 values = ", ".join(f"{fit['value']:.1f} ± {fit['sigma']:.1f}" for fit in joint)
                 sigma, settings = np.array([fit["sigma"] for fit in alone]), result["settings"]
                 print(
-                    f"| {nside} | {lmax} | {flag == '--shortcuts'} | {settings['sims']} | {values} | "
-                    f"{sigma.round(1)} ± {settings['sigma_error']:.1%} | "
-                    f"{spent:.0f} | {memory:.1f} | {foreseen:.1f} |",
+                    f"| {nside} | {flag == '--shortcuts'} | {settings['sims']} | {values} | "
+                    f"{result['response'].round(1)} | {sigma.round(1)} ± {settings['sigma_error']:.1%} | "
+                    f"{result['time']:.0f} | {result['memory']:.1f} | {result['foreseen']:.1f} |",
                     flush=True,
                 )
         if baseline:

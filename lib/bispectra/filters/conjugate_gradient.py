@@ -19,8 +19,8 @@ LARGE_LMAX = 800
 """From here on, the shortcuts are taken unless they are declined."""
 
 _LARGEST_DENSE_L = 25
-_FEW_NEIGHBOURS = 24
-"""Enough where the smallest scales are noise."""
+_NEIGHBOURS, _FEW_NEIGHBOURS = {"T": NEIGHBOURS, "E": NEIGHBOURS}, {"T": 24, "E": 16}
+"""The few are enough where the smallest scales are noise."""
 
 
 class ConjugateGradientFilter:
@@ -67,7 +67,7 @@ class ConjugateGradientFilter:
             coarse = coarse_model(o, reach)
             self._precondition = TwoLevels(o, coarse, _Preconditioner(coarse, _FEW_NEIGHBOURS))
         else:
-            self._precondition = _Preconditioner(o, NEIGHBOURS)
+            self._precondition = _Preconditioner(o, _NEIGHBOURS)
 
     def stand_in(self, looser: float, *, for_forms: bool = False) -> "ConjugateGradientFilter":
         """A filter for simulations: `looser` times as tolerant, and at half the nside if that reaches lmax.
@@ -146,10 +146,14 @@ def takes_shortcuts(o: Observation, asked: bool | None) -> bool:
 
 def solver_memory(o: Observation, shortcuts: bool) -> float:
     """Bytes that the filter holds at the peak of its set-up or of a solve."""
-    points, pixels, neighbours = int(np.count_nonzero(o.weight)), o.weight.size, NEIGHBOURS
+    points, neighbours = (
+        np.array([np.count_nonzero(o.weight[rows]) for rows in groups(o.fields)]),
+        _NEIGHBOURS,
+    )
     if shortcuts and coarse_reach(o):
         points, neighbours = points // 4, _FEW_NEIGHBOURS
-    return points * (8 * neighbours + 50) + max(120 * points, (45 if shortcuts else 75) * pixels)
+    factors = points @ [8 * neighbours[field] + 50 for field in o.fields]
+    return float(factors + max(120 * points.sum(), (45 if shortcuts else 75) * o.weight.size))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
@@ -164,9 +168,9 @@ def _sparse_inverse(o: Observation, rows: slice, spectra: np.ndarray, neighbours
 class _Preconditioner:
     """Those of I and of Q and U, side by side."""
 
-    def __init__(self, o: Observation, neighbours: int) -> None:
+    def __init__(self, o: Observation, neighbours: dict[str, int]) -> None:
         kinds = {"T": _Temperature, "E": _Polarization}
-        self.parts: list[Any] = [kinds[field](o, neighbours) for field in o.fields]
+        self.parts: list[Any] = [kinds[field](o, neighbours[field]) for field in o.fields]
         self.rows = groups(o.fields)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
@@ -196,17 +200,18 @@ class _Polarization:
     """The preconditioner for Q and U: the sparse inverse, and a dense block for E at low l.
 
     A few neighbours cannot tell E from B on large scales, so the sparse inverse is made without the
-    reionisation bump, which is added back exactly by the Woodbury identity.
+    reionisation bump, which is added back by the Woodbury identity, along with the noise's excess there.
     """
 
     def __init__(self, o: Observation, neighbours: int) -> None:
         spectra, self.grid = np.diagonal(o.smoothed_signal).T[-2:].copy(), o.grid
-        floor = spectra[0, 2:_LARGEST_DENSE_L].min()
-        bump = np.flatnonzero((spectra[0] > 2 * (floor + o.noise_cl(o.sky_lmax)[-2]))[:_LARGEST_DENSE_L])
+        signal, noise = spectra[0, :_LARGEST_DENSE_L], o.noise_cl(o.sky_lmax)[-2, :_LARGEST_DENSE_L]
+        floor = signal[2:].min() + noise[2:].min()
+        bump = 2 + np.flatnonzero((signal + noise)[2:] > 2 * floor)
         self.lmax = int(bump.max(initial=2))
         excess = np.zeros(self.lmax + 1)
-        excess[bump] = spectra[0, bump] - floor
-        spectra[0, bump] = floor
+        excess[bump] = (signal + noise)[bump] - floor
+        spectra[0, bump] = signal[2:].min()
         self.sparse = _sparse_inverse(o, slice(-2, None), spectra, neighbours)
         # The unknowns are the real and imaginary parts of E, in units of the bump's amplitude.
         zonal = np.repeat(np.arange(alm_size(self.lmax)) <= self.lmax, 2)
