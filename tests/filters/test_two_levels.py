@@ -6,7 +6,7 @@ import oracles
 import pytest
 
 import bispectra as bs
-from bispectra.core.alm import degrees, power, resize
+from bispectra.core.alm import degrees, power, resize, white
 from bispectra.estimation.averages import as_vectors
 from bispectra.filters.coarse import coarse_model, coarse_reach
 from bispectra.filters.dipole import Dipoles
@@ -45,6 +45,56 @@ def test_the_coarse_model_weighs_the_sky_as_the_fine_one_does():
     assert coarse.grid.nside == o.grid.nside // 2
     assert (power(ours - fine).sum(axis=1) < 0.03 * power(fine).sum(axis=1))[:2].all()
     np.testing.assert_allclose(coarse.weight.sum(axis=1), o.weight.sum(axis=1))
+
+
+def pitted(fields):
+    """Strongly coloured noise and a faint sky, behind a mask that leaves hardly a coarse pixel whole."""
+    ell, rng = np.arange(96), np.random.default_rng(0)
+    spectra = {name: 1e-3 * cl * np.exp(-ell / 4) for name, cl in oracles.toy_spectra(95).items()}
+    noise_cl = np.tile(1 + 8 * np.exp(-((ell / 12) ** 2)), (3, 1))
+    model = {
+        "noise_cl": noise_cl,
+        "noise_variance": np.linspace(0.5, 1.5, 12288),
+        "mask": rng.random(12288) < 0.6,
+    }
+    o = bs.Observation(32, spectra, 32, fields=fields, **model)
+    return o, coarse_model(o, 32)
+
+
+@pytest.mark.parametrize("fields", ["T", "E"])
+def test_a_partly_masked_coarse_pixel_has_the_coloured_noise_of_its_children(fields):
+    o, coarse = pitted(fields)
+    alm = resize(white(12, 1, 0) * (degrees(12) > 1), o.lmax)
+    fine, ours = (
+        as_vectors(alm) @ as_vectors(bs.ConjugateGradientFilter(m, tolerance=1e-4).apply(m.observe(alm)))
+        for m in (o, coarse)
+    )
+    assert ours == pytest.approx(fine, rel=0.02)
+
+
+def test_coarse_noise_is_drawn_with_the_covariance_that_the_solver_takes():
+    _, o = pitted("T")
+    probes = [o.weight * o.observe(white(lmax, 1, i)) for i in range(20) for lmax in (8, 32)]
+    probes += [
+        o.weight * (np.arange(o.grid.npix) % 20 == i) * (-1) ** (np.arange(o.grid.npix) // 20)
+        for i in range(20)
+    ]
+    expected = np.array([np.vdot(probe, o.covariance(probe)[0]) for probe in probes])
+    sums = np.vstack(probes) @ np.vstack([o.noise(seed) for seed in range(600)]).T
+    ratio = np.mean(sums**2, axis=1) / expected
+    np.testing.assert_allclose([ratio[:40:2].mean(), ratio[1:40:2].mean(), ratio[40:].mean()], 1, atol=0.05)
+
+
+def test_the_dense_block_takes_the_red_noise_with_the_reionisation_bump():
+    ell, grid = np.arange(192), bs.Grid.healpix(64)
+    noise_cl = np.tile(np.radians(55 / 60) ** 2 * (1.5 + 40 / (ell + 5)), (2, 1))
+    mask = np.abs(np.cos(grid.spread(grid.theta)) - 0.1) > 0.3
+    cosmology = bs.Cosmology.preset("planck2018")
+    o = bs.Observation(grid, cosmology, 62, fields="E", noise_cl=noise_cl, beam=60, mask=mask)
+    f, alm = bs.ConjugateGradientFilter(o), white(o.lmax, 1, 0) * np.isin(degrees(o.lmax), (6, 7))
+    maps = o.clean(o.observe(alm))
+    exact = as_vectors(alm) @ as_vectors(f.apply(maps))
+    assert np.vdot(maps, f.precondition(maps)) == pytest.approx(exact, rel=0.2)
 
 
 def test_a_map_whose_small_scales_hold_signal_is_never_simulated_coarsely():
