@@ -146,7 +146,7 @@ def test_a_white_model_of_smoothed_noise_is_refused_and_the_remedies_agree():
         assert fit.value == pytest.approx(known.value, abs=0.5 * known.sigma[0])
 
 
-def test_uneven_noise_that_is_taken_for_even_is_refused():
+def test_uneven_noise_that_is_taken_for_even_is_refused_unless_lensing_would_do_as_much(monkeypatch):
     z = hp.pix2vec(32, np.arange(12288))[2]
     even, uneven = (
         bs.Observation(32, COSMOLOGY, 80, beam=120, noise_variance=1500 * depth)
@@ -155,6 +155,14 @@ def test_uneven_noise_that_is_taken_for_even_is_refused():
     bs.analyze(sky(uneven), uneven, "local", sims=12)
     with pytest.raises(bs.InputError, match="vary across the sky"):
         bs.analyze(sky(uneven), even, "local", sims=12)
+
+    def strongly_lensed(*arguments):
+        fisher = bs.lensed_fisher(*arguments)
+        return replace(fisher, lensing=15 * fisher.matrix)
+
+    monkeypatch.setattr("bispectra.estimation.analysis.lensed_fisher", strongly_lensed)
+    fit = bs.analyze(sky(uneven), even, "local", sims=12).independent
+    assert fit.sigma_lensed == pytest.approx(4 * fit.sigma, rel=0.1)
 
 
 def test_noise_simulations_end_the_run_and_more_extend_it(tmp_path):
