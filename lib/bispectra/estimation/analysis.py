@@ -106,7 +106,8 @@ def analyze(
     used, lmaxes = used_multipoles(o, lmin, lmin_e, lmax_e), _lmaxes(o, by_lmax, lmin)
     source = noise_source(o, noise_sims, noise_map, noise_fit)
     shortcuts = takes_shortcuts(o, shortcuts)
-    _check_run(o, len(shapes) * len(lmaxes), filter, tolerance, workers, plot, shortcuts)
+    _check_run(len(shapes), filter, tolerance, plot)
+    _check_memory(o, len(shapes) * len(lmaxes), filter, shortcuts, noise_sims is None, workers)
     if filter == "isotropic" and (tolerance, max_iterations) != (3e-3, 3000):
         message = "the isotropic filter has no solver, so its tolerance and iterations play no part."
         warnings.warn(message, BispectraWarning, stacklevel=2)
@@ -207,15 +208,7 @@ def _lmaxes(o: Observation, by_lmax: Sequence[int] | bool, lmin: int) -> list[in
     return sorted({int(o.lmax), *map(int, by_lmax)}, reverse=True)
 
 
-def _check_run(
-    o: Observation,
-    shapes: int,
-    filter: str,
-    tolerance: float,
-    workers: Any,
-    plot: PathLike | None,
-    shortcuts: bool,
-) -> None:
+def _check_run(shapes: int, filter: str, tolerance: float, plot: PathLike | None) -> None:
     """Refuse now what would fail after the long work has begun."""
     if not shapes:
         raise InputError("no shapes were given: name at least one, such as 'local'.")
@@ -225,15 +218,18 @@ def _check_run(
         raise InputError(f"`tolerance|--tolerance` is {tolerance}: give a number above 0 and at most 0.1.")
     if plot:
         check_plot_path(plot)
-    size = analysis_memory(o, shapes, filter, shortcuts)
+
+
+def _check_memory(
+    o: Observation, shapes: int, filter: str, shortcuts: bool, modelled: bool, workers: Any
+) -> None:
+    """The peak comes in the map's own solve, or later, when the averages and ∇T lie beside a simulation."""
+    first = later = 60.0 * o.weight.size
+    if filter == "optimal":
+        first, later = solver_memory(o, shortcuts), solver_memory(o, shortcuts, stand_in=modelled)
+    size = max(first, later + ((shapes + 3) * len(o.fields) + 2) * 100 * o.lmax**2)
     processes = 1 + 2 * (workers if isinstance(workers, int) else 0)
     require_memory(size * processes, "this analysis", "lower nside, lmax or `workers|--workers`")
-
-
-def analysis_memory(o: Observation, shapes: int, filter: str, shortcuts: bool) -> float:
-    """Bytes that `analyze` adds, at its peak, to what the observation and the map hold already."""
-    filtering = solver_memory(o, shortcuts) if filter == "optimal" else 60 * o.weight.size
-    return filtering + (shapes + 3) * 100 * len(o.fields) * o.lmax**2
 
 
 def _filter(o: Observation, kind: str, tolerance: float, max_iterations: int, shortcuts: bool) -> Filter:

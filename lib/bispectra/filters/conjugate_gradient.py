@@ -144,16 +144,16 @@ def takes_shortcuts(o: Observation, asked: bool | None) -> bool:
     return o.lmax >= LARGE_LMAX if asked is None else asked
 
 
-def solver_memory(o: Observation, shortcuts: bool) -> float:
-    """Bytes that the filter holds at the peak of its set-up or of a solve."""
-    points, neighbours = (
-        np.array([np.count_nonzero(o.weight[rows]) for rows in groups(o.fields)]),
-        _NEIGHBOURS,
-    )
+def solver_memory(o: Observation, shortcuts: bool, *, stand_in: bool = False) -> float:
+    """Bytes that the filter holds at the peak of its set-up or of a solve, or of its `stand_in`'s solves."""
+    points = np.array([np.count_nonzero(o.weight[rows]) for rows in groups(o.fields)])
+    neighbours, solve = _NEIGHBOURS, (45 if shortcuts else 75) * o.weight.size
     if shortcuts and coarse_reach(o):
         points, neighbours = points // 4, _FEW_NEIGHBOURS
+        if stand_in and o.lmax <= (o.grid.nside or 0):
+            solve //= 4
     factors = points @ [8 * neighbours[field] + 50 for field in o.fields]
-    return float(factors + max(120 * points.sum(), (45 if shortcuts else 75) * o.weight.size))
+    return float(factors + max(solve, 0 if stand_in else 120 * points.sum()))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
