@@ -81,3 +81,16 @@ def test_estimate_warns_if_the_header_tells_of_another_model(cli, model, estimat
 def test_bad_input_writes_nothing(cli, model, tmp_path, options, message):
     assert message in cli("simulate", tmp_path / "sky.fits", "--nside 16", model, options).refusal
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("shape", ["feature:omega=100", "s.npz", "s.py:F", "s.py:F:a=2"])
+def test_a_shape_with_parameters_or_from_a_file_goes_through_both_commands(
+    cli, model, estimate, tmp_path, monkeypatch, shape
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.py").write_text("def F(k1, k2, k3, a=1):\n    return a * 1e-15 / (k1 * k2 * k3) ** 2\n")
+    bs.shapes.equilateral(bs.Cosmology.preset("wmap3"), 32).save("s.npz")
+    assert cli("simulate sky.fits --nside 16", model, f"--fnl {shape}=3").status == 0
+    assert bs.files.read_map("sky.fits").header[f"fnl_{shape}"] == 3
+    (fit,) = estimate(f"--shapes {shape} --json", map="sky.fits").json["independent"].values()
+    assert abs(fit["value"] - 3) < 4 * fit["sigma"]

@@ -264,7 +264,7 @@ def write_map(
     for key, value in plain.items():
         card = f"HIERARCH BISPECTRA {key.upper()}"
         finite = not isinstance(value, float) or math.isfinite(value)
-        if finite and re.fullmatch(r"[\w .+=,:-]{1,72}", f"{card}{value!s:8}", re.ASCII):
+        if finite and "=" not in key and re.fullmatch(r"[\w .+=,:-]{1,72}", f"{card}{value!s:8}", re.ASCII):
             cards[card] = value
     # A long FITS string gives these three characters a meaning where it is split over cards.
     text = json.dumps(plain, separators=(",", ":"))
