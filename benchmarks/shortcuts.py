@@ -59,8 +59,8 @@ def compare(fields: str, nside: int, sims: int) -> None:
     estimators = paired_estimators(o, shapes)
     maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(32)]
     data = [[estimator.measure(m) for m in maps] for estimator in estimators]
-    for estimator in estimators:  # σ settles long before the linear term
-        _alter(estimator.run(16), fisher_every=sims)
+    for estimator in estimators:  # σ settles before the linear term
+        _alter(estimator.run(sims // 3), fisher_every=sims)
     stages = [
         [[e.run(count).estimate(m) for m in measured] for e, measured in zip(estimators, data, strict=True)]
         for count in (sims // 2, sims)
