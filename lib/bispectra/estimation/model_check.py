@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.alm import degrees, power, private_seed
 from ..core.errors import BispectraWarning, InputError
-from ..filters.coarse import coarse_model, coarse_reach
+from ..filters.coarse import coarse_model, coarse_reach, holds_lmax
 from ..filters.observation import Observation
 from .estimator import Estimator, Measurement
 
@@ -123,7 +123,7 @@ def check_powers(
         cause = "most of its pixels hold one of two values, so check that it is a sky map and not a mask"
         return PowerCheck(o.fields, *_bands(spectrum(o, maps), sims, fsky), cause=cause if flat else "")
 
-    reach = coarse_reach(o) if shortcuts and o.lmax <= (o.grid.nside or 0) else None
+    reach = coarse_reach(o) if shortcuts and holds_lmax(o) else None
     model, fsky = coarse_model(o, reach) if reach else o, _tapered_fsky(o)
     sims = [spectrum(model, model.observe(model.sky(rng)) + model.noise(rng)) for _ in range(_SIMS)]
     return [check(maps) for maps in skies]

@@ -29,6 +29,11 @@ def coarse_reach(o: Observation) -> int | None:
     return reach if reach <= 1.25 * nside else None
 
 
+def holds_lmax(o: Observation) -> bool:
+    """Whether half the nside is exact up to lmax, so that its simulations can stand for those of `o`."""
+    return o.lmax <= (o.grid.nside or 0)
+
+
 def coarse_model(o: Observation, reach: int) -> Observation:
     """The same sky, window and noise at half the nside, up to l = `reach`."""
     assert o.grid.nside

@@ -10,7 +10,7 @@ from ..core.alm import alm_size, degrees, power, resize, scale
 from ..core.errors import ConvergenceError, InputError
 from ..core.progress import progress
 from ..core.resources import require_memory
-from .coarse import TwoLevels, coarse_model, coarse_reach
+from .coarse import TwoLevels, coarse_model, coarse_reach, holds_lmax
 from .noise import groups
 from .observation import Observation
 from .sparse_inverse import NEIGHBOURS, SparseInverse
@@ -77,7 +77,7 @@ class ConjugateGradientFilter:
         """
         new, levels = copy.copy(self), self._precondition
         new.tolerance, new._for_forms = max(self.tolerance, min(looser * self.tolerance, 0.1)), for_forms
-        if isinstance(levels, TwoLevels) and levels.coarse.lmax == self.observation.lmax:
+        if isinstance(levels, TwoLevels) and holds_lmax(levels.fine):
             new.observation, new._precondition = levels.coarse, levels.precondition
         return new
 
@@ -150,7 +150,7 @@ def solver_memory(o: Observation, shortcuts: bool, *, stand_in: bool = False) ->
     neighbours, solve = _NEIGHBOURS, (45 if shortcuts else 75) * o.weight.size
     if shortcuts and coarse_reach(o):
         points, neighbours = points // 4, _FEW_NEIGHBOURS
-        if stand_in and o.lmax <= (o.grid.nside or 0):
+        if stand_in and holds_lmax(o):
             solve //= 4
     factors = points @ [8 * neighbours[field] + 50 for field in o.fields]
     return float(factors + max(solve, 0 if stand_in else 120 * points.sum()))
