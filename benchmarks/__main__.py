@@ -12,7 +12,7 @@ from bispectra.kernels.simd import REGISTER
 
 from . import analysis, kernel, lensing, noise, planck, shapes, shortcuts
 
-LONG = ("planck-t", "planck-te", "shortcuts", "shortcuts-te", "hard")
+LONG = ("planck-t", "planck-te", "response", "shortcuts", "shortcuts-te", "hard")
 """Parts that run only with --long, or by name."""
 
 
@@ -36,6 +36,7 @@ def main() -> None:
         "planck": lambda: planck.analyses("T", (256,), baseline=True),
         "planck-t": lambda: planck.analyses("T", (512, 1024, 2048)),
         "planck-te": lambda: planck.analyses("TE", (2048,)),
+        "response": planck.responses,
         "shortcuts": lambda: shortcuts.compare("T", 128, 200),
         "shortcuts-te": lambda: shortcuts.compare("TE", 128, 200),
         "hard": shortcuts.hard_solves,

@@ -37,14 +37,17 @@ def noise(nside: int, fields: str) -> tuple[np.ndarray, np.ndarray]:
     return 0.2 + np.sqrt(np.abs(1 - pole**2)), np.outer(levels, colour)
 
 
-def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
-    """Simulate a sky with and without f_NL, and return the command that analyses the former.
-
-    Below nside 2048 the beam is wider and the noise higher, so that T has Planck's signal to noise at lmax.
-    """
-    (depth, spectra), fwhm = noise(nside, fields), 5.0 * 2048 / nside
+def instrument(nside: int, lmax: int, fields: str) -> dict[str, Any]:
+    """Below nside 2048 the beam is wider and the noise higher, to keep Planck's signal to noise at lmax."""
+    depth, spectra = noise(nside, fields)
     spectra *= np.divide(*COSMOLOGY.spectra(2000)["TT"][[lmax, 2000]])
-    model: dict[str, Any] = {"beam": fwhm, "noise_variance": depth, "noise_cl": spectra}
+    return {"beam": 5.0 * 2048 / nside, "noise_variance": depth, "noise_cl": spectra}
+
+
+def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
+    """Simulate a sky with and without f_NL, and return the command that analyses the former."""
+    model = instrument(nside, lmax, fields)
+    fwhm, depth, spectra = model["beam"], model["noise_variance"], model["noise_cl"]
     header = {"coord": "G", "column_units": "uK", "extra_header": [("POLCCONV", "COSMO")]}
     for name, fnl in (("map.fits", INJECTED), ("gaussian.fits", dict.fromkeys(INJECTED, 0.0))):
         maps = bs.simulate_map(nside, COSMOLOGY, lmax, fnl, seed=1, polarization=fields == "TE", **model)
@@ -62,6 +65,16 @@ def write_inputs(folder: Path, nside: int, lmax: int, fields: str) -> list[str]:
     ).split()
 
 
+def run_command(command: list[str]) -> tuple[dict[str, Any], Run]:
+    """Its JSON, and the run behind it."""
+    with (
+        redirect_stdout(io.StringIO()) as printed,
+        mock.patch.object(Run, "finish", autospec=True, side_effect=Run.finish) as finish,
+    ):
+        cli.main(command)
+    return json.loads(printed.getvalue()), finish.call_args.args[0]
+
+
 def timed_command(command: list[str], fields: str) -> dict[str, Any]:
     """Its JSON, its time, and its peak of memory in GB, as measured and as its guard foresaw.
 
@@ -74,16 +87,11 @@ def timed_command(command: list[str], fields: str) -> dict[str, Any]:
         guard(size, task, remedy)
 
     analysis.require_memory, start = note, time.perf_counter()
-    with (
-        redirect_stdout(io.StringIO()) as printed,
-        mock.patch.object(Run, "finish", autospec=True, side_effect=Run.finish) as finish,
-    ):
-        cli.main(command)
+    printed, run = run_command(command)
     cost = {"time": time.perf_counter() - start, "memory": peak_memory(), "foreseen": foreseen[0]}
-    run = finish.call_args.args[0]
     gaussian = bs.files.read_map(Path(command[1]).with_name("gaussian.fits"), fields=fields).values
     response = run.estimate().joint.value - run.estimator.estimate(gaussian).joint.value
-    return {**json.loads(printed.getvalue()), **cost, "response": response}
+    return {**printed, **cost, "response": response}
 
 
 def analyses(fields: str, nsides: tuple[int, ...], *, baseline: bool = False) -> None:
@@ -114,3 +122,21 @@ def analyses(fields: str, nsides: tuple[int, ...], *, baseline: bool = False) ->
         if nside == 2048:
             ratios = sigma / PUBLISHED[fields] * np.sqrt(settings["fsky"] / 0.78)
             print(f"\nσ over Planck's at this f_sky: {ratios.round(3)} (target 0.9 to 1.1)")
+
+
+def responses(nside: int = 512, skies: int = 40) -> None:
+    """The response in T over many skies. One sky's depends on the power in its largest scales."""
+    lmax = nside * 2000 // 2048
+    with tempfile.TemporaryDirectory() as folder:
+        command = write_inputs(Path(folder), nside, lmax, "T")
+        _, run = run_command([*command, "--shortcuts", "--mc-error", "0.05", "--sims", "100"])
+    model = instrument(nside, lmax, "T")
+
+    def fit(fnl: dict[str, float], seed: int) -> np.ndarray:
+        sky = bs.simulate_map(nside, COSMOLOGY, lmax, fnl, seed=seed, **model)
+        return run.estimator.estimate(sky).joint.value
+
+    found = [fit(INJECTED, seed) - fit(dict.fromkeys(INJECTED, 0.0), seed) for seed in range(1, skies + 1)]
+    mean, scatter = np.mean(found, axis=0), np.std(found, axis=0, ddof=1)
+    print(f"\nResponse to {INJECTED} on {skies} skies at nside {nside}:")
+    print(f"{mean.round(1)} ± {(scatter / skies**0.5).round(1)}; one sky scatters by {scatter.round(1)}")
