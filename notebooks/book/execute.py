@@ -92,8 +92,9 @@ def execute(
     kernel, folder = scratch / "kernels" / "book", scratch / "results"
     for needed in (kernel, folder, executed.parent):
         needed.mkdir(parents=True, exist_ok=True)
-    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", "--log-level=ERROR"]
-    argv += ["--HistoryManager.enabled=False"]
+    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    # A busy kernel logs the interrupt that shuts it down as an error. Those of cells come through papermill.
+    argv += ["--log-level=CRITICAL", "--HistoryManager.enabled=False"]
     (kernel / "kernel.json").write_text(
         json.dumps({"argv": argv, "display_name": "book", "language": "python"})
     )
