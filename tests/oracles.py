@@ -217,7 +217,7 @@ def toy_observation(fields="T", lmax=6, nside=4, seed=0):
     )
 
 
-def oversampled_observation(fields="T", nside=32):
+def oversampled_observation(fields="T", nside=32, lmax=None):
     """Masked, with uneven and coloured noise that swamps the sky beyond l = nside, as it does Planck's."""
     grid, ell = bs.Grid.healpix(nside), np.arange(3 * nside)
     z, spectra = np.cos(grid.spread(grid.theta)), toy_spectra(3 * nside - 1)
@@ -225,4 +225,4 @@ def oversampled_observation(fields="T", nside=32):
     beam = np.exp(-2 * (ell / nside) ** 2)
     levels = [(spectra[name] * beam**2)[3 * nside // 4] for name in ("TT", "EE", "EE")]
     model = {"noise_variance": 1.3 + z, "noise_cl": np.outer(levels, 1 + 8 / (ell + 4)), "beam": beam}
-    return bs.Observation(grid, spectra, nside - 1, mask=mask, fields=fields, **model)
+    return bs.Observation(grid, spectra, lmax or nside - 1, mask=mask, fields=fields, **model)

@@ -103,6 +103,14 @@ def test_a_map_whose_small_scales_hold_signal_is_never_simulated_coarsely():
         assert bs.ConjugateGradientFilter(model, shortcuts=True).stand_in(10).observation.grid.nside == nside
 
 
+@pytest.mark.parametrize(("lmax", "nside"), [(32, 16), (33, 32)])
+def test_simulations_are_coarse_only_if_the_coarse_grid_reaches_lmax(lmax, nside):
+    o = oracles.oversampled_observation("T", lmax=lmax)
+    assert coarse_reach(o)  # so lmax alone decides
+    model = bs.ConjugateGradientFilter(o, shortcuts=True).stand_in(10).observation
+    assert (model.grid.nside, model.lmax) == (nside, lmax)
+
+
 def test_a_stand_in_for_forms_gets_them_right_in_fewer_steps():
     o = oracles.oversampled_observation("TE")
     full, forms = (
