@@ -14,8 +14,8 @@ import numpy as np
 
 import bispectra as bs
 from bispectra import cli
-from bispectra.estimation import analysis
-from bispectra.estimation.run import Run
+from bispectra.analysis import analyze as analysis
+from bispectra.analysis.run import Run
 
 from .analysis import real_file
 from .measure import in_new_process, peak_memory

@@ -13,7 +13,7 @@ import numpy as np
 
 import bispectra as bs
 from bispectra.core.alm import as_covariance, scale, white, whitener
-from bispectra.forecasting.triangles import Sample, whitening
+from bispectra.theory.triangles import Sample, whitening
 
 from .measure import in_new_process
 

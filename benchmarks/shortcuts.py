@@ -10,7 +10,7 @@ import bispectra as bs
 from bispectra.core.alm import private_seed
 from bispectra.estimation.estimator import Estimator
 from bispectra.estimation.montecarlo import Sampler
-from bispectra.filters.noise import draw_noise
+from bispectra.observation.noise import draw_noise
 
 from .analysis import real_file
 from .planck import COSMOLOGY, INJECTED, MASK, noise

@@ -15,7 +15,10 @@ import bispectra as bs
 
 ROOT = Path(__file__).parent.parent
 LIBRARY = ROOT / "lib" / "bispectra"
-ORDER = ["_version", "core", "files", "kernels", "theory", "filters", "forecasting", "estimation", "cli"]
+ORDER = [
+    "_version", "core", "files", "kernels", "theory", "observation", "shapes", "filters", "forecasting",
+    "estimation", "analysis", "cli",
+]  # fmt: skip
 
 
 def upward_imports(parts, source):

@@ -5,30 +5,30 @@ The algorithms are those of Smith & Zaldarriaga, "Algorithms for bispectra" (ast
 
 from . import _moved, files, shapes  # noqa: F401
 from ._version import __version__
+from .analysis.analyze import analyze
+from .analysis.model_check import check_power
+from .analysis.noise_fit import fit_noise
+from .analysis.results import Analysis
 from .core.bispectrum import Bispectrum
 from .core.errors import BispectraError, BispectraWarning, ConvergenceError, InputError, WorkerError
 from .core.grids import Grid
 from .core.resources import use_threads
 from .estimation.amplitudes import Amplitudes, Estimate
-from .estimation.analysis import analyze
 from .estimation.estimator import Estimator
 from .estimation.maps import MapFiles
-from .estimation.model_check import check_power
 from .estimation.montecarlo import direct_monte_carlo
-from .estimation.results import Analysis
 from .estimation.simulation import Simulation, non_gaussian_part, simulate, simulate_map
 from .estimation.workers import Workers, dask_workers, local_workers, mpi_workers
 from .filters.azimuthal import AzimuthalFilter
 from .filters.conjugate_gradient import ConjugateGradientFilter
 from .filters.linear import Filter, IsotropicFilter, LinearFilter
-from .filters.noise_fit import fit_noise
-from .filters.observation import Observation
 from .forecasting.fisher import Fisher, absolute_correlation, fisher_by_lmax, fisher_density, fisher_matrix
 from .forecasting.forecasts import compressed_shape, forecast, lensed_fisher, optimized_shape
 from .forecasting.lensing_variance import lensing_covariance
 from .forecasting.optimizer import Fit, compress, optimize
 from .forecasting.refinement import refine
 from .kernels.cubic_form import cubic, cubic_gradient
+from .observation.model import Observation
 from .theory.cosmology import Cosmology
 from .theory.radial import Sampling
 from .theory.surveys import Channel, Survey, gaussian_beam

@@ -82,5 +82,5 @@ def test_workers_read_the_simulations_and_a_checkpoint_keeps_the_fit(analyse, tm
     assert analyse(SIMS, "--sims 5 --workers 2 --checkpoint", tmp_path).status == 0
     assert analyse(SIMS, "kelvin.fits --checkpoint", tmp_path).status == 2
     assert saved_sims(tmp_path) == 5
-    monkeypatch.setattr("bispectra.estimation.noise_source.fit_noise", None)
+    monkeypatch.setattr("bispectra.analysis.noise_source.fit_noise", None)
     assert analyse(SIMS, "--checkpoint", tmp_path).local == pytest.approx(serial, rel=1e-6)

@@ -9,7 +9,7 @@ import bispectra as bs
 from bispectra.core.alm import degrees, power, resize, white
 from bispectra.estimation.averages import as_vectors
 from bispectra.filters.coarse import coarse_model, coarse_reach
-from bispectra.filters.dipole import Dipoles
+from bispectra.observation.dipole import Dipoles
 
 
 def test_dipoles_match_a_weighted_least_squares_fit():

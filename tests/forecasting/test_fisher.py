@@ -5,7 +5,7 @@ import pytest
 import bispectra as bs
 from bispectra.estimation.montecarlo import Sampler
 from bispectra.forecasting.fisher import cheaper_method
-from bispectra.forecasting.triangles import Sample, whitening
+from bispectra.theory.triangles import Sample, whitening
 
 LMAX = 21
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import bispectra as bs
 from benchmarks.lensing import estimates, lensed_sky, perfect_potential
 from bispectra.forecasting.lensing_variance import lensing_response
-from bispectra.forecasting.triangles import whitening
 from bispectra.theory.cosmology import spectra_matrix
+from bispectra.theory.triangles import whitening
 
 PLANCK = bs.Cosmology.preset("planck2018")
 

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+from ..analysis.analyze import DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS, analyze
 from ..core.resources import use_threads
-from ..estimation.analysis import DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS, analyze
 from ..estimation.estimator import FEWEST_SIMS
 from ..estimation.workers import Workers, dask_workers, mpi_workers
 from ..theory.cosmology import Cosmology

@@ -12,7 +12,7 @@ from .. import files
 from ..core.errors import BispectraWarning, InputError
 from ..core.resources import require_memory
 from ..estimation.maps import MapFiles
-from ..filters.observation import Observation
+from ..observation.model import Observation
 from ..theory.cosmology import Cosmology, check_lmax
 from . import options as shared
 

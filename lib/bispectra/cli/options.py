@@ -11,10 +11,10 @@ import numpy as np
 
 from .. import files
 from ..core.errors import BispectraWarning, InputError
-from ..filters.observation import warn_of_second_window
-from ..forecasting.specs import TEMPLATES, check_names
+from ..observation.model import warn_of_second_window
+from ..shapes.names import TEMPLATES, check_names
+from ..shapes.paper import SHAPES
 from ..theory.cosmology import PRESETS
-from ..theory.shapes import SHAPES
 
 
 class _Store(argparse.Action):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._version import __version__
 from ..core.tables import Columns, fit_records, fit_tables, text_table
-from ..forecasting.units import unit_notes
+from ..shapes.units import unit_notes
 
 
 def report(

@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.grids import Grid
 from ..core.resources import require_memory, use_threads
 from ..estimation.simulation import simulate_map
-from ..forecasting.specs import check_names
+from ..shapes.names import check_names
 from ..theory.cosmology import Cosmology
 from . import options as shared
 

@@ -15,9 +15,9 @@ from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
 from ..filters.linear import Filter
-from ..filters.observation import Observation
 from ..forecasting.fisher import Fisher
 from ..kernels.cubic_form import cubic
+from ..observation.model import Observation
 from .amplitudes import Amplitudes, Estimate, Moments, fit  # noqa: F401  (they were released here)
 from .averages import FEWEST_PAIRS, Averages, Draw, as_vectors
 from .checkpoint import Checkpoint, from_first_release

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.cache import Arrays
 from ..filters.azimuthal import AzimuthalFilter
 from ..filters.linear import IsotropicFilter
-from ..filters.observation import Observation
+from ..observation.model import Observation
 from ..theory.camb_settings import ACCURACY
 from ..theory.cosmology import Cosmology
 from .montecarlo import Sampler

@@ -14,7 +14,7 @@ from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
 from ..files import SkyMap, check_map, common_frame, read_map
-from ..filters.observation import Observation
+from ..observation.model import Observation
 
 _LARGEST_RMS_RATIO = 3
 """Between one simulation of the noise and the typical one."""

@@ -12,9 +12,9 @@ from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout, shap
 from ..core.errors import InputError
 from ..filters.conjugate_gradient import ConjugateGradientFilter
 from ..filters.linear import Filter, filtered_covariance
-from ..filters.observation import Observation
-from ..forecasting.triangles import Sample, cancellation, whitening
 from ..kernels.cubic_form import cubic, cubic_gradient
+from ..observation.model import Observation
+from ..theory.triangles import Sample, cancellation, whitening
 from .averages import Draw, as_vectors
 from .maps import Maps
 

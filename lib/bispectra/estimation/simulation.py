@@ -13,11 +13,18 @@ from ..core.alm import Seed, alm_lmax, as_covariance, inverse, power, resize, ro
 from ..core.bispectrum import Bispectrum
 from ..core.errors import BispectraWarning, InputError
 from ..core.grids import Grid
-from ..filters.noise import NoiseSpectra, draw_noise, noise_spectra, pixel_maps, split_noise, warn_of_level
-from ..filters.observation import beam_window
 from ..forecasting.forecasts import compressed_shape
-from ..forecasting.specs import Shape, check_names
 from ..kernels.cubic_form import cubic_gradient
+from ..observation.model import beam_window
+from ..observation.noise import (
+    NoiseSpectra,
+    draw_noise,
+    noise_spectra,
+    pixel_maps,
+    split_noise,
+    warn_of_level,
+)
+from ..shapes.names import Shape, check_names
 from ..theory.cosmology import Cosmology, check_lmax, spectra_matrix
 
 LARGEST_ADDED_POWER = 0.05

@@ -1,4 +1,4 @@
-"""The model of a map, and each C⁻¹ behind the one protocol `Filter` (Section VII and the appendices)."""
+"""Each way to weight a map by its inverse covariance, behind one protocol (Section VII, appendices)."""
 
 from .linear import Filter, IsotropicFilter, LinearFilter, filtered_covariance
 

@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.progress import progress
 from ..core.resources import compiled, require_memory, thread_map
 from ..kernels import steps
-from .observation import Observation
+from ..observation.model import Observation
 
 _RINGS_AT_ONCE = 64
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.grids import Grid
 from ..core.resources import compiled, thread_count
-from .observation import Observation
+from ..observation.model import Observation
 
 _FAINT = 0.15
 """The coarse model's sky ends where it falls below this share of the noise, but not before 1.1 lmax."""

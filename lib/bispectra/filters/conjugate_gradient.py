@@ -10,9 +10,9 @@ from ..core.alm import alm_size, degrees, power, resize, scale
 from ..core.errors import ConvergenceError, InputError
 from ..core.progress import progress
 from ..core.resources import require_memory
+from ..observation.model import Observation
+from ..observation.noise import groups
 from .coarse import TwoLevels, coarse_model, coarse_reach, holds_lmax
-from .noise import groups
-from .observation import Observation
 from .sparse_inverse import NEIGHBOURS, SparseInverse
 
 LARGE_LMAX = 800

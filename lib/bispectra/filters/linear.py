@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.alm import alm_size, power, resize, scale
 from ..core.errors import InputError
-from .observation import Observation
+from ..observation.model import Observation
 
 
 class Filter(Protocol):

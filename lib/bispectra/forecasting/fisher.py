@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from ..core.bispectrum import Bispectrum, common_layout, shape_names
 from ..core.errors import BispectraWarning, InputError
 from ..core.tables import html_table
+from ..theory.triangles import cancellation, whitening
 from .harmonic import Block, map_blocks
 from .position import ROUNDING, TermFisher
-from .triangles import cancellation, whitening
 
 PRECISION = 1e-8
 """The share of a shape's norm that the harmonic sum may leave out."""

@@ -1,6 +1,6 @@
 """Shapes that are optimised for a survey and cached, and the forecasts made from them.
 
-A shape is named by a text, as in `specs`, or is a `Bispectrum`.
+A shape is named by a text, as in `shapes.names`, or is a `Bispectrum`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from ..core.alm import as_covariance, check_fields
 from ..core.bispectrum import Bispectrum, common_layout, shape_names
 from ..core.cache import Arrays, cached
+from ..shapes.any_shape import warn_if_poor
+from ..shapes.names import check_names, recipe
 from ..theory.cosmology import Cosmology, check_lmax
 from ..theory.surveys import Survey, check_delensing
-from .any_shape import warn_if_poor
+from ..theory.triangles import whitening
 from .fisher import Fisher, fisher_matrix
 from .lensing_variance import lensing_covariance
 from .optimizer import Fit, compress, optimize
 from .refinement import fitted_filters
-from .specs import check_names, recipe
-from .triangles import whitening
 
 
 def optimized_shape(

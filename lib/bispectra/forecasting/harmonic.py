@@ -15,7 +15,7 @@ import numpy as np
 from ..core.bispectrum import ORDERS, Bispectrum
 from ..core.progress import progress
 from ..core.resources import compiled, thread_map
-from .triangles import Sample, amplitudes, whiten, wigner_tables
+from ..theory.triangles import Sample, amplitudes, whiten, wigner_tables
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from ..core.progress import progress
 from ..core.resources import compiled, thread_map
 from ..theory.cosmology import spectra_matrix
 from ..theory.surveys import check_delensing, check_fsky
+from ..theory.triangles import whiten, whitening
 from .harmonic import ordered_terms
-from .triangles import whiten, whitening
 
 _ANGLES = 256  # at a time
 

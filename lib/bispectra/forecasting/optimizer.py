@@ -13,10 +13,10 @@ from ..core.cache import Arrays
 from ..core.errors import BispectraWarning, ConvergenceError, InputError
 from ..core.progress import progress
 from ..core.resources import thread_map
+from ..theory.triangles import Sample, cancellation, whitening
 from .fisher import cheaper_method
 from .harmonic import overlaps
 from .position import ROUNDING, TermFisher
-from .triangles import Sample, cancellation, whitening
 
 _SMALLEST_PIVOT = 1e-12
 """A term is passed over once all but this share of its F_ii lies in the span of the chosen ones."""

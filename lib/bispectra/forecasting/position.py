@@ -10,7 +10,7 @@ import numpy as np
 from ..core.bispectrum import ORDERS, Bispectrum
 from ..core.progress import progress
 from ..core.resources import compiled, thread_map
-from .triangles import whiten
+from ..theory.triangles import whiten
 
 ROUNDING = 3e-17
 """The relative error of F is about this times the square of the shape's `cancellation`."""

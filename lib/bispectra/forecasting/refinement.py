@@ -21,10 +21,10 @@ from ..core.cache import cached
 from ..core.errors import BispectraWarning, InputError
 from ..core.least_squares import minimise
 from ..core.progress import progress
+from ..theory.triangles import Sample, whitening
 from .harmonic import Block, map_blocks
 from .optimizer import Fit, with_coverage
 from .position import legendre_quadrature
-from .triangles import Sample, whitening
 
 _START, _ROUGH = 14, 12
 """For each field: the directions that the fit starts with, and the functions that the splines cannot hold."""

@@ -6,10 +6,10 @@ from urllib.parse import quote
 from ..core.bispectrum import Bispectrum, same_cosmology
 from ..core.cache import PathLike
 from ..core.errors import InputError
-from ..filters.observation import Observation
+from ..estimation.checkpoint import saved_sims
 from ..forecasting.forecasts import fast_shape
+from ..observation.model import Observation
 from ..theory.cosmology import Cosmology
-from .checkpoint import saved_sims
 
 _EVALUATIONS = 200
 """Of ∇T in a typical run. The true number would make a run that is extended differ from an unbroken one."""

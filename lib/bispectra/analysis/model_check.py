@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.alm import degrees, power, private_seed
 from ..core.errors import BispectraWarning, InputError
+from ..estimation.estimator import Estimator, Measurement
 from ..filters.coarse import coarse_model, coarse_reach, holds_lmax
-from ..filters.observation import Observation
-from .estimator import Estimator, Measurement
+from ..observation.model import Observation
 
 _SIMS = 6
 _GROSS_OVERALL, _GROSS_FILTERED, _GROSS_BAND, _MILD_BAND = 2.5, 1.5, 10.0, 1.25

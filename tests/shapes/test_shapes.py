@@ -76,7 +76,7 @@ def primordial_bispectrum(monkeypatch, name, k):
         caught.extend(terms)
         raise StopIteration
 
-    monkeypatch.setattr("bispectra.theory.shapes.primordial", catch)
+    monkeypatch.setattr("bispectra.shapes.paper.primordial", catch)
     with pytest.raises(StopIteration):
         bs.shapes.SHAPES[name](WMAP3, 10)
     return sum(c * f(a) * g(b) * h(d) for c, f, g, h in caught for a, b, d in permutations(k))

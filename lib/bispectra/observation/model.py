@@ -148,7 +148,7 @@ class Observation:
             raise InputError("the mask has values other than 0 and 1: threshold it, as in mask > 0.5.")
         self.noise_model = "coloured" if noise_cl is not None else "unknown" if given is None else "white"
         self.colour: np.ndarray | None = None
-        """c_l for each of `sky_fields`, as `filters.noise` defines it, unless the noise is white."""
+        """c_l for each of `sky_fields`, as `observation.noise` defines it, unless the noise is white."""
         self._noise_cl = noise_cl
         if given is not None and noise_cl is None:
             variance = pixel_maps(given, "noise_variance", shape, np.inf)

@@ -18,8 +18,8 @@ from ..core.cache import Arrays
 from ..core.errors import BispectraWarning, InputError
 from ..core.least_squares import minimise
 from ..core.progress import progress
-from .cosmology import Cosmology
-from .shapes import Term
+from ..theory.cosmology import Cosmology
+from .paper import Term
 
 Function = Callable[..., Any]
 

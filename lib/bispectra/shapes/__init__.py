@@ -1,8 +1,8 @@
 """Every shape and every way to build one, under one name: `bispectra.shapes`."""
 
-from .forecasting.any_shape import dbi, eft1, eft2, from_function, quasi_single_field
-from .forecasting.specs import TEMPLATES, check_names
-from .theory.shapes import (
+from .any_shape import dbi, eft1, eft2, from_function, quasi_single_field
+from .names import TEMPLATES, check_names
+from .paper import (
     POINT_SOURCE_AMPLITUDE,
     PRIMORDIAL,
     SHAPES,
@@ -19,7 +19,7 @@ from .theory.shapes import (
     power_laws,
     primordial,
 )
-from .theory.templates import constant, feature, flattened, resonance
+from .templates import constant, feature, flattened, resonance
 
 __all__ = [
     "POINT_SOURCE_AMPLITUDE", "PRIMORDIAL", "SHAPES", "TEMPLATES", "Term", "check_names", "constant", "dbi",

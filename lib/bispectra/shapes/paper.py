@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from ..core.alm import check_fields
 from ..core.bispectrum import Bispectrum, distinct_rows
 from ..core.errors import InputError
-from .cosmology import Cosmology, check_lmax, spectra_matrix
-from .radial import DEFAULT_SAMPLING, KFunction, Sampling, radial_integrals, radial_quadrature
-from .radial import schwinger_quadrature as _schwinger
+from ..theory.cosmology import Cosmology, check_lmax, spectra_matrix
+from ..theory.radial import DEFAULT_SAMPLING, KFunction, Sampling, radial_integrals, radial_quadrature
+from ..theory.radial import schwinger_quadrature as _schwinger
 
 Term = tuple[float, KFunction, KFunction, KFunction]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bispectra as bs
-from bispectra.estimation.model_check import check_filtered_power
+from bispectra.analysis.model_check import check_filtered_power
 
 pytestmark = pytest.mark.filterwarnings("error::bispectra.BispectraWarning", "error::RuntimeWarning")
 Z = hp.pix2vec(16, np.arange(3072))[2]

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._version import __version__
 from ..core.tables import Columns, Table, fit_records, fit_tables, rounded, text_table
-from ..filters.observation import Observation, stokes
-from ..forecasting.units import unit_notes
-from .amplitudes import Estimate
+from ..estimation.amplitudes import Estimate
+from ..observation.model import Observation, stokes
+from ..shapes.units import unit_notes
 from .model_check import PowerCheck
 from .plots import analysis_figure
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..core.alm import as_covariance, whitener
 from ..core.bispectrum import Bispectrum, common_layout
 from ..core.resources import compiled
-from ..theory.surveys import check_fsky
+from .surveys import check_fsky
 
 
 def whitening(bispectra: Sequence[Bispectrum], cl: ArrayLike, fsky: float) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..core.cache import PathLike, atomic_path
 from ..core.errors import InputError
+from ..estimation.amplitudes import Estimate
 from ..files import check_writable
-from ..forecasting.specs import TEMPLATES
-from ..theory.shapes import PRIMORDIAL
-from .amplitudes import Estimate
+from ..shapes.names import TEMPLATES
+from ..shapes.paper import PRIMORDIAL
 from .model_check import PowerCheck
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bispectra as bs
-from bispectra.theory import templates
+from bispectra.shapes import templates
 
 WMAP3 = bs.Cosmology.preset("wmap3")
 K1, K3 = np.random.default_rng(0).uniform(0.002, 0.1, (2, 200))
@@ -16,7 +16,7 @@ def shape_function(monkeypatch, module, build, cosmology=WMAP3, **parameters):
         f"bispectra.theory.{module}.primordial",
         lambda _, lmax, terms, **options: seen.extend(terms) or bs.shapes.point_source(None, lmax),
     )
-    monkeypatch.setattr("bispectra.theory.shapes.replace", lambda b, **changes: b)
+    monkeypatch.setattr("bispectra.shapes.paper.replace", lambda b, **changes: b)
     build(cosmology, 300, **parameters)
     total = 0
     for c, *legs in seen:

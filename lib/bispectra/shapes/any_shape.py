@@ -10,12 +10,12 @@ import numpy as np
 from ..core.bispectrum import Bispectrum
 from ..core.cache import Arrays, cached
 from ..core.errors import BispectraWarning, InputError
-from ..theory import templates
 from ..theory.cosmology import Cosmology, check_lmax
 from ..theory.radial import DEFAULT_SAMPLING, Sampling
-from ..theory.separation import Function, Splines, separate, spline_terms, tabulate
-from ..theory.shapes import primordial
-from .triangles import Sample, whitening
+from ..theory.triangles import Sample, whitening
+from . import templates
+from .paper import primordial
+from .separation import Function, Splines, separate, spline_terms, tabulate
 
 POOR = 2e-3
 """The `error` of a shape above which it warns: a correlation with the exact shape below 0.999."""

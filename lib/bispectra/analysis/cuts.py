@@ -7,7 +7,7 @@ import numpy as np
 from ..core.alm import as_covariance, inverse, resize_spectra
 from ..core.bispectrum import Bispectrum
 from ..core.errors import InputError
-from ..filters.observation import Observation
+from ..observation.model import Observation
 
 
 def used_multipoles(o: Observation, lmin: int, lmin_e: int | None, lmax_e: int | None) -> np.ndarray:

@@ -12,10 +12,9 @@ from typing import Any, TypeVar
 
 from ..core.bispectrum import Bispectrum, check_cosmologies
 from ..core.errors import InputError
-from ..theory import templates
 from ..theory.cosmology import Cosmology
-from ..theory.shapes import SHAPES
-from . import any_shape
+from . import any_shape, templates
+from .paper import SHAPES
 
 TEMPLATES: dict[str, Callable[..., Bispectrum]] = {
     "constant": templates.constant,

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..core.bispectrum import Bispectrum
 from ..core.errors import InputError
-from .cosmology import Cosmology, check_lmax
-from .radial import DEFAULT_SAMPLING, KFunction, Sampling
-from .shapes import Term, power_laws, primordial
+from ..theory.cosmology import Cosmology, check_lmax
+from ..theory.radial import DEFAULT_SAMPLING, KFunction, Sampling
+from .paper import Term, power_laws, primordial
 
 LARGEST_FEATURE, LARGEST_RESONANCE = 1000, 50
 

@@ -12,25 +12,25 @@ from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
 from ..core.resources import require_memory, use_threads
+from ..estimation.checkpoint import from_first_release
+from ..estimation.estimator import Estimator, check_goal, checked_noise_sims
+from ..estimation.first_release import released_cosmology
+from ..estimation.maps import Maps
+from ..estimation.workers import Workers, local_workers
 from ..filters.conjugate_gradient import ConjugateGradientFilter, solver_memory, takes_shortcuts
 from ..filters.linear import Filter, IsotropicFilter
-from ..filters.observation import Observation, stokes
 from ..forecasting.forecasts import lensed_fisher
-from ..forecasting.specs import check_names
+from ..observation.model import Observation, stokes
+from ..shapes.names import check_names
+from ..shapes.paper import isw_lensing
 from ..theory.cosmology import Cosmology
-from ..theory.shapes import isw_lensing
-from .checkpoint import from_first_release
 from .cuts import padded, restricted, used_cl, used_multipoles
-from .estimator import Estimator, check_goal, checked_noise_sims
-from .first_release import released_cosmology
-from .maps import Maps
 from .model_check import check_powers
 from .noise_source import FittedNoise, check_noise_maps, noise_source
 from .plots import analysis_figure, check_plot_path, save_figure
 from .results import Analysis, notes, outcome
 from .run import Run, about
 from .shape_source import analysis_shape, keep_shape
-from .workers import Workers, local_workers
 
 DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS = 0.1, 1000
 

@@ -8,10 +8,10 @@ shows as an excess in the large scales of ∇T − ⟨∇T⟩.
 import numpy as np
 
 from ..core.alm import power, scale
-from ..forecasting.triangles import Sample, whitening
+from ..estimation.averages import as_alm
+from ..estimation.estimator import Estimator, Measurement
 from ..kernels.cubic_form import cubic_gradient
-from .averages import as_alm
-from .estimator import Estimator, Measurement
+from ..theory.triangles import Sample, whitening
 from .model_check import NOISE_REMEDIES, PowerCheck, beyond_chance, object_to
 
 _GROSS, _MILD = 2.0, 1.25

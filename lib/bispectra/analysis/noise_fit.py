@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core.alm import degrees, power, private_seed, resize_spectra, scale
 from ..core.progress import progress
-from .conjugate_gradient import ConjugateGradientFilter
-from .noise import groups
-from .observation import Observation
+from ..filters.conjugate_gradient import ConjugateGradientFilter
+from ..observation.model import Observation
+from ..observation.noise import groups
 
 MOST_MAPS = 16
 """More maps than this would not improve a fit."""

@@ -8,7 +8,7 @@ import pytest
 
 import bispectra as bs
 from bispectra.cli import main
-from bispectra.forecasting.any_shape import function_table
+from bispectra.shapes.any_shape import function_table
 from bispectra.theory.radial import schwinger_quadrature
 
 WMAP3 = bs.Cosmology.preset("wmap3")

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.cache import PathLike, read_archive, write_archive
 from ..core.errors import BispectraWarning, InputError
+from ..estimation.checkpoint import close, saved_sims
+from ..estimation.maps import Maps
 from ..files import common_frame
-from ..filters.noise_fit import MOST_MAPS, NoiseFit, fit_noise, given_depth
-from ..filters.observation import Observation
-from .checkpoint import close, saved_sims
-from .maps import Maps
+from ..observation.model import Observation
 from .model_check import object_to
+from .noise_fit import MOST_MAPS, NoiseFit, fit_noise, given_depth
 
 FORMAT_VERSION = 1
 FILE_NAME = "noise-fit.npz"

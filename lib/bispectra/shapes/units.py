@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..theory.shapes import POINT_SOURCE_AMPLITUDE
+from .paper import POINT_SOURCE_AMPLITUDE
 
 _UNITS = {
     "point-source": f"The point-source amplitude is b in units of {POINT_SOURCE_AMPLITUDE:g} µK³.",

@@ -160,7 +160,7 @@ def test_uneven_noise_that_is_taken_for_even_is_refused_unless_lensing_would_do_
         fisher = bs.lensed_fisher(*arguments)
         return replace(fisher, lensing=15 * fisher.matrix)
 
-    monkeypatch.setattr("bispectra.estimation.analysis.lensed_fisher", strongly_lensed)
+    monkeypatch.setattr("bispectra.analysis.analyze.lensed_fisher", strongly_lensed)
     fit = bs.analyze(sky(uneven), even, "local", sims=12).independent
     assert fit.sigma_lensed == pytest.approx(4 * fit.sigma, rel=0.1)
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
+from ..estimation.amplitudes import Estimate
+from ..estimation.estimator import Estimator, Measurement
+from ..estimation.maps import Maps
+from ..estimation.montecarlo import FIRST_FISHER_SIMS
+from ..estimation.workers import Workers
 from ..forecasting.fisher import Fisher
-from .amplitudes import Estimate
-from .estimator import Estimator, Measurement
-from .maps import Maps
 from .model_check import check_filtered_power
-from .montecarlo import FIRST_FISHER_SIMS
 from .variance_check import VarianceCheck
-from .workers import Workers
 
 _CHECK_AFTER = 8
 """So many simulations go by before the filtered map is compared with them."""
