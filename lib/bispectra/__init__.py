@@ -17,6 +17,7 @@ from .estimation.amplitudes import Amplitudes, Estimate
 from .estimation.estimator import Estimator
 from .estimation.maps import MapFiles
 from .estimation.montecarlo import direct_monte_carlo
+from .estimation.power_spectrum import BandPowers, estimate_power_spectrum
 from .estimation.simulation import Simulation, non_gaussian_part, simulate, simulate_map
 from .estimation.workers import Workers, dask_workers, local_workers, mpi_workers
 from .filters.azimuthal import AzimuthalFilter
@@ -42,5 +43,5 @@ __all__ = [
     "direct_monte_carlo", "files", "fisher_by_lmax", "fisher_density", "fisher_matrix", "fit_noise",
     "forecast", "gaussian_beam", "lensed_fisher", "lensing_covariance", "local_workers", "mpi_workers",
     "non_gaussian_part", "optimize", "optimized_shape", "refine", "shapes", "simulate", "simulate_map",
-    "use_threads",
+    "use_threads", "BandPowers", "estimate_power_spectrum",
 ]  # fmt: skip
