@@ -44,6 +44,9 @@ class Cosmology:
     or `nonlinear` say otherwise. With `r`, the spectra hold the tensor modes, which are taken as Gaussian.
     """
 
+    # With its default of 1, CAMB cuts Δ_l(k) at k ≫ l/τ0, which C_l hardly feels but α_l(r) does.
+    _bessel_boost = 20
+
     def __init__(self, **parameters: Any) -> None:
         try:
             text = json.dumps(parameters, default=lambda x: x.tolist(), allow_nan=False)
@@ -148,8 +151,7 @@ class Cosmology:
             settings.max_eta_k = max(3000, 2 * settings.max_l)
             settings.Accuracy.lSampleBoost = 50
             settings.Accuracy.IntkAccuracyBoost = 2 * k_sampling
-            # By default CAMB cuts Δ_l(k) at k ≫ l/τ0, which C_l hardly feels but α_l(r) does.
-            settings.Accuracy.BessIntBoost = 20
+            settings.Accuracy.BessIntBoost = self._bessel_boost
             with using_camb() as camb:
                 data = camb.get_transfer_functions(settings).get_cmb_transfer_data()
             ell = np.array(data.L, dtype=float)
