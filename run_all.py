@@ -43,6 +43,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="alter a parameter; the results then go to results/custom/<profile>/",
     )
     mode("--check", action="store_true", help="regenerate elsewhere and compare with the stored results")
+    mode("--overwrite", action="store_true", help="replace the stored results even where a rerun agrees")
     mode("--report", action="store_true", help="only rewrite the report from the stored results")
     add(
         "--jobs",
@@ -83,13 +84,15 @@ def read_overrides(pairs: Sequence[Sequence[str]], paths: Sequence[Path]) -> dic
     return overrides
 
 
-def install(fresh: Path, stored: Path) -> str:
-    """Put a complete folder of results in place of the stored one, unless nothing has changed."""
-    if check.unchanged(stored, fresh) and all((stored / path.name).exists() for path in fresh.iterdir()):
+def install(fresh: Path, stored: Path, overwrite: bool = False) -> str:
+    """Put a complete folder of results in place of the stored one, unless that passes the check."""
+    is_whole = all((stored / path.name).exists() for path in fresh.iterdir())
+    if not overwrite and is_whole and check.unchanged(stored, fresh):
         return "unchanged"
     stored.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".staging-", dir=stored.parent) as staging:
-        new, old = shutil.copytree(fresh, Path(staging, "new")), Path(staging, "old")
+        new = shutil.copytree(fresh, Path(staging, "new"))
+        old = Path(staging, "old")
         try:
             if stored.exists():
                 stored.rename(old)
@@ -106,19 +109,24 @@ def run(
     """Run or check one notebook, and return its problems."""
     start = time.perf_counter()
     executed = args.root / "build" / "notebooks" / args.profile / path.name
+    stored = results / path.stem
+    earlier = None if args.overwrite or overrides else stored  # whose fits are kept, if they still hold
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            stored = results / path.stem if args.check else None
             fresh, memory = execute(
-                path, args.profile, overrides, Path(scratch), executed, stored=stored, threads=threads
+                path, args.profile, overrides, Path(scratch), executed, stored=earlier, threads=threads
             )
         except NotebookError as error:
             print(f"{path.stem:<32} {time.perf_counter() - start:7.1f} s {'':9}  failed", flush=True)
             return [f"{path.stem} failed with {error} (see {executed})"]
         if args.profile == "paper" and (text := reading_copy(path, executed)):
             (fresh / path.name).write_text(text, encoding="utf-8")
-        problems = check.differences(results / path.stem, fresh) if args.check else []
-        outcome = ("DIFFERS" if problems else "agrees") if args.check else install(fresh, results / path.stem)
+        if args.check:
+            problems = check.differences(stored, fresh)
+            outcome = "DIFFERS" if problems else "agrees"
+        else:
+            problems = []
+            outcome = install(fresh, stored, args.overwrite)
     print(
         f"{path.stem:<32} {time.perf_counter() - start:7.1f} s {memory / 1e9:6.2f} GB  {outcome}", flush=True
     )
@@ -132,6 +140,9 @@ def run_many(
     from bispectra.core.resources import thread_count
 
     jobs = min(len(paths), args.jobs or (1 if args.profile == "paper" else min(4, thread_count())))
+    if paths:
+        print(f"Running {len(paths)} notebook(s) at the {args.profile} size, {jobs} at a time.", flush=True)
+        print("Each prints its time, memory and outcome when it ends.", flush=True)
     one = partial(run, results=results, overrides=overrides, args=args)
     if jobs <= 1:
         yield from map(one, paths)
@@ -147,7 +158,8 @@ def refresh_copy(source: Path, copy: Path, args: argparse.Namespace) -> list[str
     """Bring the prose of a stored executed notebook up to date, or check that it is."""
     text = reading_copy(source, copy) if copy.is_file() else None
     if text is None:
-        return [f"{copy} is missing or ran other code: run that notebook with --profile paper"] * args.check
+        problem = f"{copy} is missing or ran other code: run that notebook with --profile paper"
+        return [problem] if args.check else []
     if text != copy.read_text(encoding="utf-8"):
         if args.check:
             return [f"{copy} has old prose: run `run_all.py --report --profile paper`"]
@@ -159,19 +171,22 @@ def conclude(results: Path, args: argparse.Namespace) -> list[str]:
     """Write or check the report, and return the problems of the results as a whole."""
     if not result_folders(results):
         return []
-    notebooks, page, problems = args.root / "notebooks", results / "README.md", []
+    notebooks = args.root / "notebooks"
+    problems = []
     for folder in result_folders(results):
         source = notebooks / f"{folder.name}.ipynb"
         if not source.exists():
             problems.append(f"{folder} has no notebook: delete it")
         elif args.profile == "paper":
             problems += refresh_copy(source, folder / source.name, args)
-    text = report.report(results, notebooks, args.profile)
+    for name, text in report.pages(results, notebooks, args.profile).items():
+        page = results / name
+        if not args.check:
+            page.write_text(text, encoding="utf-8")
+        elif not page.is_file() or page.read_text(encoding="utf-8") != text:
+            problems.append(f"{page} is out of date: run `run_all.py --report --profile {args.profile}`")
     if not args.check:
-        page.write_text(text, encoding="utf-8")
-        print(f"Report: {page}")
-    elif not page.is_file() or page.read_text(encoding="utf-8") != text:
-        problems.append(f"{page} is out of date: run `run_all.py --report --profile {args.profile}`")
+        print(f"Report: {results / 'README.md'}")
     for key in report.unexplained(results, args.profile):
         print(f"warning: {key} differs from the paper, and its notebook gives no cause", file=sys.stderr)
     files = [

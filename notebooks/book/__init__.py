@@ -1,24 +1,20 @@
 """What a notebook calls to take its parameters and to publish its results. See docs/notebooks.md.
 
-Importing this package selects the plot style. The calls always display, and also write files
-if the notebook has an `output` folder or runs under run_all.py.
+The calls always display, and also write files if the notebook has an `output` folder or runs under
+run_all.py. Importing this package changes nothing, and needs neither matplotlib nor Jupyter.
 """
 
-import matplotlib.style
-
 from .fits import paper_fit
-from .markdown import title
+from .live import sliders
+from .markdown import roughly, title
 from .paper import printed
-from .parameters import start
-from .publish import choice, compare, conclude, figure, record, require, say, table
-from .session import STYLE, machine, profile, size
+from .parameters import begin, start
+from .publish import choice, claim, compare, conclude, figure, record, require, say, table
+from .session import machine, profile, size
+from .style import COLUMN, PAGE, STYLE, shape_style, use_style
 
 __all__ = [
-    "COLUMN", "PAGE", "choice", "compare", "conclude", "figure", "machine", "paper_fit", "printed",
-    "profile", "record", "require", "say", "size", "start", "table", "title",
+    "COLUMN", "PAGE", "STYLE", "begin", "choice", "claim", "compare", "conclude", "figure", "machine",
+    "paper_fit", "printed", "profile", "record", "require", "roughly", "say", "shape_style", "size",
+    "sliders", "start", "table", "title", "use_style",
 ]  # fmt: skip
-
-COLUMN, PAGE = 3.5, 7.2
-"""Widths of a journal's column and page, in inches."""
-
-matplotlib.style.use(STYLE)

@@ -12,19 +12,14 @@ import numpy as np
 from .markdown import table_text
 from .store import Item, image_fault, read_json, slug
 
-ROUNDING = 1e-5
-"""Relative change below which a rerun keeps the stored files."""
-
-TIMING_NOISE = 0.25
-"""The same for timings in the paper profile. In the quick profile they never count as a change."""
-
 LOOSEST = 0.04
 """The most that a plotted array may move, as a share of its own size, whatever the figure's tolerance."""
 
 PROSE = 0.02
-"""How far a number in a sentence may move, which allows for its last digit."""
+"""How far a number in a sentence may move, as a share of itself. Its last decimal may also move by one."""
 
-NUMBER = re.compile(r"\d+\.?\d*")
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
+SENTENCES = ("caption", "cause", "misprint", "evidence")
 
 
 @dataclass
@@ -42,9 +37,10 @@ class Content:
 
 def content(folder: Path, name: str, item: Item) -> Content:
     """Sort the parts of a stored item by how they are compared."""
-    found, timing = Content(words={"kind": item["kind"]}), item.get("timing", item["check"] is None)
+    found = Content(words={"kind": item["kind"]})
+    timing = item.get("timing", item["check"] is None)
     if timing is False:
-        found.prose = {key: item[key] for key in ("caption", "cause", "misprint") if key in item}
+        found.prose = {key: item[key] for key in SENTENCES if key in item}
     found.words |= {key: item[key] for key in ("header", "formats", "tolerance", "bound") if key in item}
     if item["kind"] == "figure":
         for index, entry in enumerate(read_json(folder / f"{slug(name)}.json")):
@@ -77,10 +73,21 @@ def changes(old: Content, new: Content, rtol: float, atol: float) -> Iterator[st
         if words != new.words[part]:
             yield f"{part} was {_brief(words)}, now {_brief(new.words[part])}"
     for part, text in old.prose.items():
-        a, b = (np.array(NUMBER.findall(t), dtype=float) for t in (text, new.prose[part]))
-        if NUMBER.split(text) != NUMBER.split(new.prose[part]) or not np.allclose(b, a, PROSE, 0):
+        if not _same_sentence(text, new.prose[part]):
             yield f"{part} was {text!r}, now {new.prose[part]!r}"
     yield from _moved(old.numbers, new.numbers, old.floors, rtol, atol)
+
+
+def _same_sentence(old: str, new: str) -> bool:
+    """Whether the words are the same, and each number differs by no more than its rounding could."""
+    if NUMBER.split(old) != NUMBER.split(new):
+        return False
+    for was, now in zip(NUMBER.findall(old), NUMBER.findall(new), strict=True):
+        decimals = len(was.partition(".")[2])
+        last_digit = 10.0**-decimals if decimals else 0
+        if abs(float(now) - float(was)) > 1.001 * max(PROSE * float(was), last_digit):
+            return False
+    return True
 
 
 def _brief(value: Any) -> str:
@@ -148,19 +155,8 @@ def differences(stored: Path, fresh: Path) -> list[str]:
 
 
 def unchanged(stored: Path, fresh: Path) -> bool:
-    """Whether `fresh` differs only by rounding and timing noise, so that `stored` may stay."""
+    """Whether `stored` may stay: it passes the check, and came from the same code and settings."""
     if differences(stored, fresh):
         return False
     was, now = (read_json(folder / "provenance.json") for folder in (stored, fresh))
-    if any(was.get(key) != now[key] for key in ("version", "source", "profile", "altered", "cosmology")):
-        return False
-    old, new = (read_json(folder / "numbers.json") for folder in (stored, fresh))
-    for name, item in new.items():
-        a, b = content(stored, name, old[name]), content(fresh, name, item)
-        if a.prose != b.prose or old[name].get("reduced") != item.get("reduced"):
-            return False
-        if any(_moved(a.numbers, b.numbers, a.floors, ROUNDING, item["check"]["atol"])):
-            return False
-        if now["profile"] == "paper" and any(_moved(a.times, b.times, {}, TIMING_NOISE, 0)):
-            return False
-    return True
+    return all(was.get(key) == now[key] for key in ("version", "source", "profile", "altered", "cosmology"))

@@ -15,7 +15,7 @@ import papermill
 from nbclient.exceptions import DeadKernelError
 
 from .parameters import NOT_SETTINGS, assignments
-from .session import STYLE
+from .style import STYLE
 
 
 class NotebookError(Exception):
@@ -33,7 +33,8 @@ def _read(path: Path) -> tuple[Any, int]:
 
 def _starts(notebook: Any) -> bool:
     """Whether the notebook settles its own parameters."""
-    return any(cell.cell_type == "code" and "book.start(" in cell.source for cell in notebook.cells)
+    code = "".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    return "book.begin(" in code or "book.start(" in code
 
 
 def parameter_names(path: Path) -> list[str]:
@@ -79,17 +80,20 @@ def execute(
     source = hashlib.sha256(json.dumps([code, STYLE.read_text()]).encode()).hexdigest()[:16]
 
     def cell(call: str) -> Any:
-        text = f"from book import session as _session\n_session.{call}"
+        text = f"import book as _book\n_book.{call}"
         return nbformat.v4.new_code_cell(text, metadata={"tags": ["run_all"]})
 
     if not _starts(notebook):
-        notebook.cells.insert(index + 1, cell(f"note_parameters({', '.join(f'{n}={n}' for n in names)})"))
-    notebook.cells.append(cell(f"finish({source!r})"))
+        arguments = ", ".join(f"{name}={name}" for name in names)
+        notebook.cells.insert(index + 1, cell(f"session.note_parameters({arguments})"))
+    notebook.cells.insert(0, cell("use_style()"))
+    notebook.cells.append(cell(f"session.finish({source!r})"))
     notebook.nbformat_minor = max(notebook.nbformat_minor, 5)
     nbformat.write(notebook, scratch / path.name)
 
     # A kernel of our own: a user's "python3" may belong to another environment.
-    kernel, folder = scratch / "kernels" / "book", scratch / "results"
+    kernel = scratch / "kernels" / "book"
+    folder = scratch / "results"
     for needed in (kernel, folder, executed.parent):
         needed.mkdir(parents=True, exist_ok=True)
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]

@@ -1,4 +1,4 @@
-"""Fits by the paper's optimiser, in a form that --check can repeat on any processor."""
+"""Fits by the paper's optimiser, in a form that run_all.py can repeat on any processor."""
 
 from dataclasses import replace
 from functools import cache
@@ -26,9 +26,9 @@ def paper_fit(
 ) -> "Fit":
     """`bs.optimized_shape` for `survey`, up to `lmax` or the survey's limit, to a `distance` or an `rtol`.
 
-    Rounding can decide which terms a greedy fit keeps, and move their number by a quarter. So under --check
-    the stored terms take the place of those just found, if they still come within the distance of the whole
-    shape, and are between half and twice as many.
+    Rounding can decide which terms a greedy fit keeps, and move their number by a quarter. So under
+    run_all.py the stored terms take the place of those just found, if they still come within the distance of
+    the whole shape, and are between half and twice as many.
     """
     import bispectra as bs
 
@@ -51,10 +51,15 @@ def paper_fit(
     def holds(kept: dict[str, list[Any]]) -> bool:
         if not count / 2 <= len(kept["terms"]) <= 2 * count:
             return False
-        gap = bs.fisher_matrix([whole() - shape(kept)], cl, survey.fsky, method="harmonic", precision=1e-3)
+        left_over = whole().weights.copy()
+        left_over[kept["terms"]] -= kept["weights"]
+        difference = replace(whole(), weights=left_over)  # B − B′, without a second copy of the filters
+        gap = bs.fisher_matrix([difference], cl, survey.fsky, method="harmonic", precision=1e-3)
         return bool(gap.matrix.item() <= 1.02 * max(distance, rtol * fit.fisher, fit.distance))
 
     found = {"terms": fit.bispectrum.labels["term"].tolist(), "weights": fit.bispectrum.weights.tolist()}
-    label = f"terms of {name} for {title(survey)}, to {distance or rtol:g}" + ", in one level" * (levels == 1)
+    label = f"terms of {name} for {title(survey)}, to {distance or rtol:g}"
+    if levels == 1:
+        label += ", in one level"
     kept = choice(label, found, holds)
     return fit if kept == found else replace(fit, bispectrum=shape(kept))

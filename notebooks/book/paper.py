@@ -30,6 +30,7 @@ class Printed:
     what: str
     setting: bool
     unjudged: str
+    part_of: str
 
 
 def _plain(value: Any) -> Any:
@@ -53,9 +54,11 @@ def show(value: Any, spec: str = ".3g") -> str:
 
 
 @cache
-def _read(modified: int) -> tuple[dict[str, Printed], dict[str, Any]]:
+def _read(modified: int) -> tuple[dict[str, Printed], dict[str, Any], dict[str, str]]:
+    """The printed values, each notebook's settings, and each table's and figure's subject."""
     sections = tomllib.loads(VALUES.read_text(encoding="utf-8"), parse_float=Decimal)
     notebooks = _plain(sections.pop("notebooks"))
+    subjects = sections.pop("subjects")
     values = {
         f"{prefix}.{name}": Printed(
             value=_plain(entry["value"]),
@@ -64,12 +67,13 @@ def _read(modified: int) -> tuple[dict[str, Printed], dict[str, Any]]:
             what=entry["what"],
             setting=entry.get("setting", False),
             unjudged=entry.get("unjudged", ""),
+            part_of=entry.get("part_of", prefix),
         )
         for prefix, section in sections.items()
         for name, entry in section.items()
         if name != "where"
     }
-    return values, notebooks
+    return values, notebooks, subjects
 
 
 def printed_values() -> dict[str, Printed]:
@@ -80,6 +84,11 @@ def printed_values() -> dict[str, Printed]:
 def settings(notebook: str) -> dict[str, Any]:
     """The values that a notebook's parameters must have for a verdict, where the paper fixes them."""
     return _read(VALUES.stat().st_mtime_ns)[1].get(notebook, {})
+
+
+def subject(name: str) -> str:
+    """What the paper's table or figure `name` shows, in a few words."""
+    return _read(VALUES.stat().st_mtime_ns)[2][section(name)]
 
 
 def lookup(key: str) -> Printed:
@@ -101,7 +110,8 @@ def verdict(key: str, item: Item, profile: str) -> tuple[str, str]:
         return NO_VERDICT, "altered parameters"
     if item.get("reduced", profile != "paper") and not item["any_size"]:
         return NO_VERDICT, "reduced size"
-    theirs, tolerance = np.array(printed(key), dtype=float), item["tolerance"]
+    theirs = np.array(printed(key), dtype=float)
+    tolerance = item["tolerance"]
     gap = np.array(item["value"], dtype=float) - theirs
     excess = {None: np.abs(gap), "upper": gap, "lower": -gap}[item["bound"]]
     # The last term allows for the rounding of stored numbers.
@@ -114,8 +124,8 @@ def verdict(key: str, item: Item, profile: str) -> tuple[str, str]:
 
 def overall(name: str, items: Mapping[str, Item], profile: str) -> str:
     """The verdict on a table or a figure, from its section of paper_values.toml. Times have no say."""
-    prefix = f"{section(name)}."
-    judged = [key for key, item in items.items() if key.startswith(prefix) and not item.get("timing")]
+    prefix = section(name)
+    judged = [key for key, item in items.items() if lookup(key).part_of == prefix and not item.get("timing")]
     words = [verdict(key, items[key], profile) for key in judged]
     if not words:
         return "Not judged"
@@ -125,7 +135,7 @@ def overall(name: str, items: Mapping[str, Item], profile: str) -> str:
     if DIFFERS in found:
         return "Differs in part" if REPRODUCED in found else "Differs"
     agrees = "Agrees with the caption and text" if prefix.startswith("figure") else "Agrees"
-    return agrees + ", apart from the erratum" * (MISPRINT in found)
+    return f"{agrees}, apart from the errata" if MISPRINT in found else agrees
 
 
 def section(name: str) -> str:

@@ -10,12 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from . import session
+from .live import show_clock
 from .paper import settings
 from .publish import say
 from .session import INJECTED, PROFILES
+from .style import use_style
 
 PLAIN = (str, numbers.Number, list, tuple, dict, type(None))
 NOT_SETTINGS = ("profile", "output")
+COUNTS = {"lmax", "nside", "sims", "skies", "seed", "l1", "offset", "first", "triangle", "counts", "edges"}
+"""A parameter with one of these words in its name takes whole numbers only."""
 
 
 def assignments(source: str) -> dict[str, Any]:
@@ -75,6 +79,19 @@ def _like(default: Any, value: Any, name: str) -> Any:
     return value
 
 
+def _whole(name: str, value: Any) -> Any:
+    """`value`, with a count such as 1e3 as the integer that the library needs."""
+    if not COUNTS.intersection(name.split("_")):
+        return value
+    if isinstance(value, list):
+        return [_whole(name, entry) for entry in value]
+    if isinstance(value, float):
+        if not value.is_integer():
+            raise ValueError(f"the parameter {name} has the value {value}: give a whole number.")
+        return int(value)
+    return value
+
+
 def _load(name: str, value: Any) -> tuple[Any, Any]:
     """What the notebook receives, and the same in a form to compare and to store."""
     if name not in ("cosmology", "survey"):
@@ -82,17 +99,84 @@ def _load(name: str, value: Any) -> tuple[Any, Any]:
     from bispectra.theory import cosmology, surveys
 
     kind: Any = cosmology.Cosmology if name == "cosmology" else surveys.Survey
-    loaded, presets = kind.load(value), cosmology.PRESETS if name == "cosmology" else surveys.PRESETS
+    presets = cosmology.PRESETS if name == "cosmology" else surveys.PRESETS
+    loaded = kind.load(value)
     return loaded, next((key for key in presets if repr(kind.preset(key)) == repr(loaded)), repr(loaded))
 
 
-def start(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> None:
-    """Settle the parameters in `namespace`, which is the notebook's `globals()`, and say which size runs.
+class Settings:
+    """The parameters of a notebook, ready for use, as in ``run.lmax`` or ``run.cosmology``.
 
-    A size, written {"quick": ..., "paper": ...}, becomes the profile's value. `cosmology` and `survey` become
-    the library's objects, and with `clip` a default `lmax` stops at the survey's. `name` is the notebook's:
-    it finds the paper's settings in paper_values.toml, and names the notebook's folder in `output`.
+    They follow the parameters cell. If the reader edits that cell and runs it, the next use of any
+    attribute checks and loads the new values. The notebook's own variables are never touched.
     """
+
+    def __init__(self, namespace: dict[str, Any], name: str, clip: bool) -> None:
+        self._namespace = namespace
+        self._name = name
+        self._clip = clip
+        self._settle()
+
+    def _settle(self) -> None:
+        self._values = _settle(self._namespace, self._name, self._clip)
+        self._seen = self._snapshot()
+
+    def _snapshot(self) -> str:
+        return repr([self._namespace[key] for key in (*self._values, "output")])
+
+    def __getattr__(self, key: str) -> Any:
+        if key.startswith("_"):
+            raise AttributeError(key)
+        is_new = key not in self._values and key in self._namespace
+        if is_new or self._snapshot() != self._seen:
+            published = {*session.run.items, *session.run.outdated}
+            self._settle()
+            session.run.outdated = published
+        if key not in self._values:
+            raise AttributeError(f"this notebook has no parameter {key!r}: {nearest(key, self._values)}.")
+        return self._values[key]
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        if not key.startswith("_"):
+            raise AttributeError(f"to change {key}, edit the parameters cell and run it.")
+        super().__setattr__(key, value)
+
+    def __dir__(self) -> list[str]:
+        return list(self._values)
+
+
+def begin(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> Settings:
+    """Check a notebook's parameters, say which size runs, and return them ready for use.
+
+    A size, written {"quick": ..., "paper": ...}, gives the profile's value. `cosmology` and `survey` give
+    the library's objects. This also selects the plot style.
+
+    Parameters
+    ----------
+    namespace
+        The notebook's ``globals()``. It is only read.
+    name
+        The notebook's. It finds the paper's settings in paper_values.toml, and names the notebook's folder
+        in `output`.
+    clip
+        Whether a default `lmax` stops at the survey's own limit.
+    """
+    use_style()
+    show_clock()
+    return Settings(namespace, name, clip)
+
+
+def start(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> None:
+    """As `begin`, but each settled value replaces its parameter in `namespace`.
+
+    A reader who then reruns the parameters cell must rerun this call too, so prefer `begin`.
+    """
+    run = begin(namespace, name, clip=clip)
+    namespace.update({key: getattr(run, key) for key in dir(run)})
+
+
+def _settle(namespace: dict[str, Any], name: str, clip: bool) -> dict[str, Any]:
+    """The profile and the value of each parameter. It opens a new run in the session."""
     declared, injected = _declared(namespace)
     for key in injected:
         if key not in declared:
@@ -107,10 +191,12 @@ def start(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> No
     for key, default in declared.items():
         if key not in NOT_SETTINGS:
             value = _at(namespace[key], profile)
-            value = _like(_at(default, profile), value, key) if key in injected else value
-            values[key], stored[key] = _load(key, value)
+            if key in injected:
+                value = _like(_at(default, profile), value, key)
+            values[key], stored[key] = _load(key, _whole(key, value))
     if clip and "survey" in values and "lmax" in values and "lmax" not in injected:
         values["lmax"] = stored["lmax"] = min(values["lmax"], values["survey"].lmax)
+
     papers = {key: settings(name).get(key, _at(declared[key], "paper")) for key in stored}
     changed = [key for key in stored if not _same(stored[key], papers[key])]
     reduced = [
@@ -118,15 +204,9 @@ def start(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> No
     ]
     altered = [key for key in changed if key not in reduced]
 
-    folder = Path(str(namespace["output"]), name).expanduser().absolute() if namespace["output"] else None
-    if folder:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise ValueError(f"cannot make {folder} ({error.strerror}): choose another `output`.") from None
-    namespace.update(values, profile=profile)
+    output = Path(str(namespace["output"]), name) if namespace["output"] else None
     cosmology = values["cosmology"].parameters if "cosmology" in values else None
-    session.run = session.Run(profile, folder, bool(altered), bool(reduced), cosmology=cosmology)
+    session.run = session.Run(profile, _made(output), bool(altered), bool(reduced), cosmology=cosmology)
     session.note_parameters(**stored)
     session.save()
 
@@ -141,9 +221,24 @@ def start(namespace: dict[str, Any], name: str = "", *, clip: bool = True) -> No
             f"**Quick size:** {listed(reduced, 'in full,')}. Numbers that depend on these differ from the "
             'report\'s. For the full size set `profile = "paper"`, or give papermill `-p profile paper`.'
         )
-    if folder:
-        notes.append(f"The results go to `{Path(str(namespace['output']), name)}`.")
-    say("\n\n".join(notes if altered or reduced else ["**Full size**, as in the report.", *notes]))
+    if not notes:
+        notes.append("**Full size**, as in the report.")
+    if output:
+        notes.append(f"The results go to `{output}`.")
+    say("\n\n".join(notes))
+    return {**values, "profile": profile}
+
+
+def _made(output: Path | None) -> Path | None:
+    """The folder `output` as an absolute path, once it exists."""
+    if output is None:
+        return None
+    folder = output.expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"cannot make {folder} ({error.strerror}): choose another `output`.") from None
+    return folder
 
 
 def _same(a: Any, b: Any) -> bool:

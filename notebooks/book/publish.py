@@ -9,17 +9,17 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from PIL import Image
 
 from . import markdown, session
 from .paper import overall, printed
-from .plotted import plotted_data
 from .store import Item, read_json, rounded, slug, write_image, write_json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 RTOL = 1e-3
 
@@ -29,6 +29,11 @@ T = TypeVar("T")
 def say(text: str) -> None:
     """Show Markdown. With an f-string, the numbers in the prose are computed."""
     _display({"text/markdown": text, "text/plain": text})
+
+
+def picture(png: bytes, name: str, **size: int) -> None:
+    """Show an image. `name` stands for it where only text can be shown, and `size` may set its `width`."""
+    _display({"image/png": png, "text/plain": name}, **{"image/png": size})
 
 
 def _display(bundle: dict[str, Any], **metadata: Any) -> None:
@@ -76,9 +81,9 @@ def require(name: str, value: float, *, below: float) -> None:
 def choice(name: str, found: T, holds: Callable[[T], bool]) -> T:
     """Keep in full a result that rounding can change at will, such as the terms that a greedy fit selects.
 
-    `found` is made of lists, dicts and numbers. It is returned, except that under --check the stored one is
-    returned if `holds(stored)` shows it to be as good an answer. What follows from it can then be checked
-    closely, on any processor.
+    `found` is made of lists, dicts and numbers. It is returned, except that run_all.py puts the stored one
+    in its place if `holds(stored)` shows that to be as good an answer. What follows from it can then be
+    checked closely, on any processor.
     """
     if stored := os.environ.get("BOOK_STORED"):
         with suppress(ValueError, LookupError, TypeError):  # the check reports a missing or damaged one
@@ -86,6 +91,14 @@ def choice(name: str, found: T, holds: Callable[[T], bool]) -> T:
             found = earlier if earlier == found or holds(earlier) else found
     _add(name, "choice", 0, 0, False, value=found)
     return found
+
+
+def _cell(name: str, cell: Any) -> Any:
+    if cell is None or isinstance(cell, str):
+        return cell
+    if np.shape(cell) != () and not (isinstance(cell, tuple) and np.shape(cell) == (2,)):
+        raise ValueError(f"{name}: a cell holds an array: give each number its own column.")
+    return rounded(cell)
 
 
 def table(
@@ -102,16 +115,13 @@ def table(
     """Publish a table. A cell is text, a number or None.
 
     `formats` applies to floats: one format for all columns, or one for each. `timing` may name the
-    columns that hold times.
+    columns that hold times. A cell may also be a pair of numbers, ours and the paper's, which is shown
+    with the second in brackets.
     """
-    cells = [
-        [cell if cell is None or isinstance(cell, str) else rounded(cell) for cell in row] for row in rows
-    ]
+    cells = [[_cell(name, cell) for cell in row] for row in rows]
     specs = [formats] * len(header) if isinstance(formats, str) else list(formats)
     if {len(specs), *map(len, cells)} != {len(header)}:
         raise ValueError(f"{name}: each row, and `formats`, needs {len(header)} entries as the header has.")
-    if any(isinstance(cell, list) for row in cells for cell in row):
-        raise ValueError(f"{name}: a cell holds an array: give each number its own column.")
     content: Item = {"caption": caption, "header": list(header), "formats": specs, "rows": cells}
     timed = timing if isinstance(timing, bool) else [list(header).index(column) for column in timing]
     item = _add(name, "table", rtol, atol, timed, **content)
@@ -122,7 +132,7 @@ def table(
 
 
 def figure(
-    name: str, fig: Figure, caption: str, *, rtol: float = RTOL, atol: float = 0, timing: bool = False
+    name: str, fig: "Figure", caption: str, *, rtol: float = RTOL, atol: float = 0, timing: bool = False
 ) -> None:
     """Publish a figure, with the data and labels read back from it, and close it.
 
@@ -130,6 +140,8 @@ def figure(
     With `timing`, the vertical axes are times. The paper profile writes a PDF beside the PNG.
     """
     import matplotlib.pyplot as plt
+
+    from .plotted import plotted_data
 
     png = io.BytesIO()
     fig.savefig(png, format="png")
@@ -140,13 +152,12 @@ def figure(
         raise ValueError(f"{name} shows no data.")
     _add(name, "figure", rtol, atol, timing, caption=caption)
     if path := _file(name, ".png"):
-        write_image(path, Image.open(png), series)
+        write_image(path, png.getvalue(), series)
         write_json(path.with_suffix(".json"), series)
         path.with_suffix(".pdf").unlink(missing_ok=True)
         if session.profile() == "paper":
             fig.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None, "Title": name})
-    width = {"image/png": {"width": round(fig.get_figwidth() * fig.dpi)}}
-    _display({"image/png": png.getvalue(), "text/plain": name}, **width)
+    picture(png.getvalue(), name, width=round(fig.get_figwidth() * fig.dpi))
     say(f"**{name}.** {caption}")
 
 
@@ -188,27 +199,59 @@ def compare(
     if bound not in (None, "upper", "lower"):
         raise ValueError(f"bound is {bound!r}: choose 'upper' or 'lower'.")
     values: Mapping[str, Any] = {key: ours} if isinstance(key, str) else key
-    items = {}
-    for name, value in values.items():
-        if np.shape(value) != np.shape(printed(name)):
-            raise ValueError(f"{name}: ours has shape {np.shape(value)}, but the paper has {printed(name)}.")
-        items[name] = _add(
+    items = {
+        name: _comparison(
             name,
-            "comparison",
-            check_rtol,
-            atol / 100 if check_atol is None else check_atol,
-            timing,
-            value=_finite(name, value),
+            value,
+            check_rtol=check_rtol,
+            check_atol=atol / 100 if check_atol is None else check_atol,
+            timing=timing,
             error=None if error is None else _finite(name, error),
             tolerance={"rtol": rounded(rtol), "atol": rounded(atol)},
             bound=bound,
             cause=cause,
             misprint=misprint,
             any_size=any_size,
-            altered=session.altered(),
-            reduced=session.reduced(),
         )
+        for name, value in values.items()
+    }
     say(markdown.comparisons(items, session.profile()))
+
+
+def claim(key: str, holds: bool, evidence: str, *, any_size: bool = False) -> None:
+    """Judge a statement of the paper's text, which paper_values.toml has under `key`.
+
+    `holds` is the outcome of a comparison that could have failed, and `evidence` is a sentence that gives
+    its numbers. `any_size` is as in `compare`.
+    """
+    if printed(key) is not True:
+        raise ValueError(f"{key} is a number and not a statement: use compare.")
+    item = _comparison(key, bool(holds), any_size=any_size, evidence=evidence)
+    say(markdown.claims({key: item}, session.profile()))
+
+
+def _comparison(
+    key: str,
+    ours: ArrayLike,
+    *,
+    check_rtol: float = RTOL,
+    check_atol: float = 0,
+    timing: bool = False,
+    **details: Any,
+) -> Item:
+    if np.shape(ours) != np.shape(printed(key)):
+        raise ValueError(f"{key}: ours has shape {np.shape(ours)}, but the paper has {printed(key)}.")
+    content = {
+        "value": _finite(key, ours),
+        "error": None,
+        "tolerance": {"rtol": 0, "atol": 0},
+        "bound": None,
+        "cause": "",
+        "misprint": "",
+        "altered": session.altered(),
+        "reduced": session.reduced(),
+    }
+    return _add(key, "comparison", check_rtol, check_atol, timing, **(content | details))
 
 
 def conclude(name: str, finding: str, *, timing: bool = False) -> None:
@@ -216,7 +259,7 @@ def conclude(name: str, finding: str, *, timing: bool = False) -> None:
 
     It follows the verdict on them, here and in the report.
     """
-    if name not in session.run.items:
+    if name not in session.run.items and name not in session.run.outdated:
         raise ValueError(f"{name!r} has not been published: conclude after its table or figure.")
     _add(f"{name}, finding", "finding", 0, 0, timing, caption=finding)
     compared = {key: item for key, item in session.run.items.items() if item["kind"] == "comparison"}

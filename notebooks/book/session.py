@@ -1,7 +1,7 @@
 """The running notebook: its profile, its settings, and the folder that receives its results.
 
 run_all.py speaks to it through the environment: BOOK_PROFILE, BOOK_OUTPUT (the folder to fill),
-BOOK_ALTERED, and under --check BOOK_STORED (the folder that is being checked).
+BOOK_ALTERED, and BOOK_STORED (the folder that the results will be compared with, if any).
 """
 
 import json
@@ -19,7 +19,6 @@ from typing import Any, TypeVar
 from .store import VERSION, Item, slug, write_json
 
 PROFILES = ("quick", "paper")
-STYLE = Path(__file__).with_name("journal.mplstyle")
 PACKAGES = ("bispectra", "astropy", "camb", "ducc0", "healpy", "matplotlib", "numba", "numpy", "scipy")
 INJECTED = "# Parameters\n"
 """How papermill begins the cell that it adds."""
@@ -29,7 +28,7 @@ T = TypeVar("T")
 
 @dataclass
 class Run:
-    """What `start` has settled, and what has been published since. None leaves it to the environment."""
+    """What `begin` has settled, and what has been published since. None leaves it to the environment."""
 
     profile: str | None = None
     folder: Path | None = None
@@ -38,15 +37,21 @@ class Run:
     parameters: dict[str, Any] = field(default_factory=dict)
     cosmology: dict[str, Any] | None = None
     items: dict[str, Item] = field(default_factory=dict)
+    outdated: set[str] = field(default_factory=set)
+    """The names of items that were published before the reader changed a parameter."""
 
 
 run = Run()
 
 
+def shell() -> Any:
+    """IPython's shell, or None outside a kernel."""
+    return sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+
+
 def cells() -> list[str]:
     """The cells that this kernel has run, or none outside a kernel."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return list(shell.user_ns["In"]) if shell else []
+    return list(shell().user_ns["In"]) if shell() else []
 
 
 def profile() -> str:
@@ -63,7 +68,7 @@ def size(*, quick: T, paper: T) -> T:
 
 
 def altered() -> bool:
-    """Whether a setting is not the paper's. Without `start`, any injected parameter counts as such."""
+    """Whether a setting is not the paper's. Without `begin`, any injected parameter counts as such."""
     if run.altered is not None:
         return run.altered
     return os.environ.get("BOOK_ALTERED") == "1" or any(cell.startswith(INJECTED) for cell in cells())

@@ -1,15 +1,17 @@
 """The files of a result: rounded numbers as JSON, and images sealed to the data they show."""
 
 import hashlib
+import io
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from PIL import Image
-from PIL.PngImagePlugin import PngInfo
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 Item = dict[str, Any]
 
@@ -62,24 +64,30 @@ def result_folders(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("[0-9][0-9]_*") if path.is_dir())
 
 
-def _seal(image: Image.Image, series: list[Item]) -> str:
+def _seal(image: "Image", series: list[Item]) -> str:
     return hashlib.sha256(json.dumps(series, sort_keys=True).encode() + image.tobytes()).hexdigest()
 
 
-def write_image(path: Path, image: Image.Image, series: list[Item]) -> None:
+def write_image(path: Path, png: bytes, series: list[Item]) -> None:
     """Write a PNG whose only metadata is one digest of its pixels and its plotted data."""
-    image, info = image.convert("RGB"), PngInfo()
+    from PIL import Image, PngImagePlugin
+
+    image = Image.open(io.BytesIO(png)).convert("RGB")
+    info = PngImagePlugin.PngInfo()
     info.add_text(SEAL, _seal(image, series))
     image.save(path, pnginfo=info, optimize=True)
 
 
 def image_fault(path: Path, series: list[Item]) -> str | None:
     """What is wrong with an image, if anything."""
+    from PIL import Image
+
     if not path.is_file():
         return f"{path.name} is missing"
     try:
         with Image.open(path) as file:
-            image, seal = file.convert("RGB"), file.info.get(SEAL)
+            image = file.convert("RGB")
+            seal = file.info.get(SEAL)
     except (OSError, SyntaxError):
         return f"{path.name} is not a readable image"
     if np.asarray(image.convert("L")).std() < 1:
