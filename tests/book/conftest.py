@@ -34,6 +34,7 @@ book.compare("table4.sigma.local", 6.0 * factor, rtol=0.1)
 book.compare("table4.sigma.equilateral", 80.0, rtol=0.1, cause="another cosmology")
 book.compare("table4.equilateral.higher-derivative", 0.98, atol=0.03, misprint="not positive definite")
 book.compare("table2.convergence", 0.01, any_size=True)
+book.claim("optimizer.random", False, "It kept 3 of 300 terms.")
 if os.environ.get("TOY_FAIL"):
     raise RuntimeError("out of luck")
 """

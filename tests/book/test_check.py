@@ -89,10 +89,32 @@ def test_verdict_follows_the_tolerance(ours, bound, expected):
 
 
 @pytest.mark.parametrize(
+    ("now", "passes"),
+    [
+        ("It has 12 zeros, and moves by 0.3%.", True),
+        ("It has 12 zeros, and moves by 0.4%.", False),
+        ("It has 13 zeros, and moves by 0.2%.", False),
+        ("It has 12 peaks, and moves by 0.2%.", False),
+    ],
+)
+def test_a_sentence_may_change_only_by_rounding(now, passes):
+    old, new = (
+        check.Content(prose={"caption": text}) for text in ("It has 12 zeros, and moves by 0.2%.", now)
+    )
+    assert (list(check.changes(old, new, 0, 0)) == []) == passes
+
+
+def test_roughly_drops_digits_and_writes_no_exponent():
+    assert [book.roughly(value) for value in (406.2, 65149, -0.0123)] == ["400", "70000", "−0.01"]
+
+
+@pytest.mark.parametrize(
     ("call", "words"),
     [
         (lambda: book.compare("table4.sigma.locl", 1), "nearest keys are table4.sigma.local"),
         (lambda: book.compare("table4.sigma.local", [1, 2]), "shape"),
+        (lambda: book.claim("table4.sigma.local", True, ""), "use compare"),
+        (lambda: book.table("t", ["a"], [[np.ones(2)]], ""), "holds an array"),
         (lambda: book.record("x", [1, np.nan]), "not finite"),
         (lambda: book.table("t", ["a", "b"], [[1]], ""), "2 entries"),
         (lambda: book.figure("f", Figure(), ""), "no data"),

@@ -1,6 +1,7 @@
 """The project's own notebooks and stored results, without running anything."""
 
 import re
+import symtable
 from copy import deepcopy
 
 import nbformat
@@ -26,7 +27,34 @@ def test_parameters_are_literals_that_papermill_lists(path):
     listed = papermill.inspect_notebook(str(path))
     assert list(listed) == list(declared) and {"profile", "output"} <= set(listed)
     assert ... not in declared.values() and all(entry["help"] for entry in listed.values())
-    assert any(f'book.start(globals(), "{path.stem}"' in cell.source for cell in cells)
+    assert any(f'run = book.begin(globals(), "{path.stem}"' in cell.source for cell in cells)
+
+
+def misused_parameters(parameters, code):
+    """The parameters that `code` rebinds, or reads without going through `run`."""
+    table = symtable.symtable(code, "notebook", "exec")
+    scopes, found = [table], set()
+    while scopes:
+        scope = scopes.pop()
+        found |= {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_global()}
+        scopes += scope.get_children()
+    return found & set(assignments(parameters))
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_no_cell_touches_the_name_of_a_parameter(path):
+    parameters, *code = (c.source for c in nbformat.read(path, as_version=4).cells if c.cell_type == "code")
+    assert misused_parameters(parameters, "\n".join(code)) == set()
+    planted = "def f(output):\n    return profile, output"
+    assert misused_parameters(parameters, planted) == {"profile"}
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_each_notebook_is_in_the_reading_order_and_ends_with_answered_exercises(path):
+    assert (ROOT / "notebooks/README.md").read_text(encoding="utf-8").count(f"]({path.name})") == 1
+    last = nbformat.read(path, as_version=4).cells[-1].source
+    assert last.startswith("## Try this")
+    assert len(re.findall(r"<summary>Answer</summary>\n\n[^<]{40,}", last)) in (2, 3)
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
@@ -40,8 +68,11 @@ def test_the_executed_notebook_is_linked_and_was_run_with_the_papers_settings(pa
         "image/png" in o.get("data", {}) or "|" in str(o) for c in copy.cells for o in c.get("outputs", [])
     )
     for cell in copy.cells:
-        for link in re.findall(r"\]\((?!\w+:|#)([^)#]+)", cell.source * (cell.cell_type == "markdown")):
+        for link in re.findall(
+            r"\]\((?!\w+:|#)([^)#]+)", cell.source if cell.cell_type == "markdown" else ""
+        ):
             assert (folder / link).exists(), link
+    assert "for reading only" in copy.cells[0].source
 
 
 def test_saving_a_notebook_with_its_outputs_changes_nothing(tmp_path):
@@ -67,7 +98,9 @@ def test_every_table_and_figure_is_in_the_report_and_every_difference_has_a_caus
     text = report.report(folder, ROOT / "notebooks", "paper")
     names = [*(f"Table {n}" for n in ["I", "II", "III", "IV", "V"]), *(f"Figure {n}" for n in range(1, 10))]
     assert re.findall(r"^### (.*)\n\n\*\*.*\.\*\* \S", text, flags=re.M) == names
-    assert "has not been run" not in text and report.unexplained(folder, "paper") == []
+    assert re.findall(r"^\| \[((?:Table|Figure) \w+)\]\(#", text, flags=re.M) == names
+    assert "has not been run" not in report.pages(folder, ROOT / "notebooks", "paper")["comparisons.md"]
+    assert report.unexplained(folder, "paper") == []
 
 
 def groups(content):
@@ -91,12 +124,14 @@ def test_a_change_of_five_percent_in_any_stored_item_is_caught(folder):
                 now = check.Content(
                     {part: factor * np.array(v, dtype=float) for part, v in was.numbers.items()}
                 )
-                missed += [f"{name}: {group}"] * (not any(check.changes(was, now, **item["check"])))
+                if not any(check.changes(was, now, **item["check"])):
+                    missed.append(f"{name}: {group}")
         for part in [*stored.words, *stored.prose]:
             changed = deepcopy(check.Content(words=stored.words, prose=stored.prose))
             same = check.Content(words=stored.words, prose=stored.prose)
             (changed.words if part in stored.words else changed.prose)[part] = "something else"
-            missed += [f"{name}: {part}"] * (not any(check.changes(same, changed, **item["check"])))
+            if not any(check.changes(same, changed, **item["check"])):
+                missed.append(f"{name}: {part}")
     assert missed == []
 
 

@@ -30,7 +30,7 @@ def papermill(folder, name, *arguments):
 def test_parameters_reach_the_numbers_and_withhold_the_verdict(tmp_path):
     name, found = "07_figure3_lmax", []
     for more in ([], ["-p", "cosmology", "planck2018", "-p", "survey", "wmap3"]):
-        done = papermill(tmp_path, name, "-p", "output", "out", "-p", "lmax", "120", *more)
+        done = papermill(tmp_path, name, "-p", "output", "out", "-p", "lmax", "1.2e2", *more)
         assert done.returncode == 0, done.stderr
         found.append(read_json(tmp_path / "out" / name / "numbers.json")["forecast.fnl_eff"]["value"])
         assert (tmp_path / "out" / name / "figure_3.png").is_file()
@@ -55,7 +55,8 @@ sides = [1, 2]
 
 @pytest.fixture
 def start(monkeypatch):
-    """Run cells as a kernel would, then `book.start` as in Figure 3's notebook."""
+    """Run cells as a kernel would, then `book.start` with the settings of Figure 3's notebook."""
+    monkeypatch.setattr(parameters, "use_style", lambda: None)
     monkeypatch.setattr(session, "run", session.Run())
     monkeypatch.delenv("BOOK_PROFILE", raising=False)
 
@@ -76,13 +77,15 @@ def start(monkeypatch):
         ([CELL], (1000, [1, 2], False, True)),
         ([CELL, "# Parameters\nprofile = 'paper'"], (2000, [1, 2], False, False)),
         ([CELL, "# Parameters\nlmax = 2000"], (2000, [1, 2], False, False)),
+        ([CELL, "# Parameters\nlmax = 2e3"], (2000, [1, 2], False, False)),
         ([CELL, "# Parameters\nsides = '[3, 4]'"], (1000, [3, 4], True, True)),
         ([CELL, "# Parameters\nprofile = 'paper'\nsurvey = 'wmap3'"], (1000, [1, 2], True, True)),
         ([CELL, CELL.replace("2000", "1500").replace('= "quick"', '= "paper"')], (1500, [1, 2], True, False)),
     ],
 )
 def test_only_the_papers_settings_count_as_unaltered(start, cells, expected):
-    assert start(*cells) == expected
+    found = start(*cells)
+    assert found == expected and type(found[0]) is int
 
 
 @pytest.mark.parametrize(
@@ -90,6 +93,7 @@ def test_only_the_papers_settings_count_as_unaltered(start, cells, expected):
     [
         ("profile = 'full'", "quick or paper"),
         ("lmax = 'big'", "give a number"),
+        ("lmax = 100.5", "give a whole number"),
         ("survey = 'plank'", "planck"),
     ],
 )

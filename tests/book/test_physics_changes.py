@@ -8,19 +8,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PANEL = "right.plot(r[near], squeezed[near])"
-POINTS = "ax.plot(r[t > 0], t[t > 0],"
-LABELS = ['label=\\"ISW-lensing\\"', 'label=rf\\"local, $f_{{\\\\rm NL}} = {local_fnl}$\\"']
+PANEL = "right.plot(r[near], squeezed[near],"
+POINTS = "ax.plot(r[t > 0] - origin, t[t > 0],"
+LABELS = ['shape_style(\\"isw-lensing\\")', 'shape_style(\\"local\\", label=label)']
 EDITS = {
     "03": ([(PANEL, PANEL.replace("squeezed", "-5 * squeezed"))], ["Figure 1: panel 1, line"]),
-    "05": ([(POINTS, "ax.plot(r[t > 0] / 10, 1000 * t[t > 0],")], ["Figure 2: panel 0, line"]),
+    "05": ([(POINTS, "ax.plot(r[t > 0] / 10 - origin, 1000 * t[t > 0],")], ["Figure 2: panel 0, line"]),
     "09": (
         [
             (LABELS[0], "SWAPPED"),
             (LABELS[1], LABELS[0]),
             ("SWAPPED", LABELS[1]),
             ("ell_2$", "ell_3$"),
-            ("xlim=(0, lmax)", "xlim=(0, lmax / 2)"),
+            ("xlim=(0, run.lmax)", "xlim=(0, run.lmax / 2)"),
         ],
         ["Figure 5", "legend was", "x label was", "x_to was"],
     ),
@@ -63,6 +63,6 @@ def test_an_edited_shape_fails_the_check_with_a_warm_cache(tmp_path, monkeypatch
     monkeypatch.setenv("PYTHONPATH", str(library.parent))
     code, said = check("13", tmp_path)
     assert code == 0, said
-    edit(library / "theory/shapes.py", "-3, -2, 6)", "-3, -2, 60)")
+    edit(library / "shapes/paper.py", "-3, -2, 6)", "-3, -2, 60)")
     code, said = check("13", tmp_path)
     assert code == 1 and "Figure 7: panel 3" in said, said
