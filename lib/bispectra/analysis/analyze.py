@@ -17,7 +17,13 @@ from ..estimation.estimator import Estimator, check_goal, checked_noise_sims
 from ..estimation.first_release import released_cosmology
 from ..estimation.maps import Maps
 from ..estimation.workers import Workers, local_workers
-from ..filters.conjugate_gradient import ConjugateGradientFilter, solver_memory, takes_shortcuts
+from ..filters.conjugate_gradient import (
+    DEFAULT_MAX_ITERATIONS,
+    DEFAULT_TOLERANCE,
+    ConjugateGradientFilter,
+    solver_memory,
+    takes_shortcuts,
+)
 from ..filters.linear import Filter, IsotropicFilter
 from ..forecasting.forecasts import lensed_fisher
 from ..observation.model import Observation, stokes
@@ -45,8 +51,8 @@ def analyze(
     mc_error: float | None = None,
     seed: int = 0,
     filter: str = "optimal",
-    tolerance: float = 3e-3,
-    max_iterations: int = 3000,
+    tolerance: float = DEFAULT_TOLERANCE,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
     shortcuts: bool | None = None,
     subtract_lensing: bool = False,
     force: bool = False,
@@ -108,7 +114,7 @@ def analyze(
     shortcuts = takes_shortcuts(o, shortcuts)
     _check_run(len(shapes), filter, tolerance, plot)
     _check_memory(o, len(shapes) * len(lmaxes), filter, shortcuts, noise_sims is None, workers)
-    if filter == "isotropic" and (tolerance, max_iterations) != (3e-3, 3000):
+    if filter == "isotropic" and (tolerance, max_iterations) != (DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS):
         message = "the isotropic filter has no solver, so its tolerance and iterations play no part."
         warnings.warn(message, BispectraWarning, stacklevel=2)
     skies = Maps(maps, o)

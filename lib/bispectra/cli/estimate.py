@@ -10,6 +10,7 @@ from ..analysis.analyze import DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS, analyze
 from ..core.resources import use_threads
 from ..estimation.estimator import FEWEST_SIMS
 from ..estimation.workers import Workers, dask_workers, mpi_workers
+from ..filters.conjugate_gradient import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from ..theory.cosmology import Cosmology
 from . import inputs
 from . import options as shared
@@ -77,13 +78,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"(default: {DEFAULT_MC_ERROR}, within {DEFAULT_MOST_SIMS} simulations)",
     )
     add("--seed", type=shared.number(int, 0), default=0, metavar="N", help="default: 0")
-    add("--tolerance", type=float, default=3e-3, metavar="X", help="of C⁻¹ (default: 0.003)")
+    add(
+        "--tolerance",
+        type=float,
+        default=DEFAULT_TOLERANCE,
+        metavar="X",
+        help="of C⁻¹ (default: %(default)s)",
+    )
     add(
         "--max-iterations",
         type=shared.number(int, 1),
-        default=3000,
+        default=DEFAULT_MAX_ITERATIONS,
         metavar="N",
-        help="of C⁻¹ (default: 3000)",
+        help="of C⁻¹ (default: %(default)s)",
     )
     add(
         "--shortcuts",

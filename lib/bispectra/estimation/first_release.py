@@ -3,15 +3,13 @@
 Those spectra had linear lensing at a low accuracy, and no tensor modes.
 """
 
-import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..core.cache import Arrays
-from ..filters.azimuthal import AzimuthalFilter
-from ..filters.linear import IsotropicFilter
+from ..filters.linear import with_observation
 from ..observation.model import Observation
 from ..theory.camb_settings import ACCURACY
 from ..theory.cosmology import Cosmology
@@ -29,17 +27,11 @@ def released_cosmology(cosmology: Cosmology) -> Cosmology:
 
 def released_sampler(sampler: Sampler) -> Sampler:
     """`sampler` with the streams and the spectra of then."""
-    filter: Any = sampler.filter
+    filter = sampler.filter
     if (o := filter.observation).cosmology:
         o = o.replace(spectra=released_cosmology(o.cosmology))
         o.cosmology = None  # the shapes have been compared with it
-        if isinstance(filter, IsotropicFilter):
-            filter = IsotropicFilter(o)
-        elif isinstance(filter, AzimuthalFilter):
-            filter = AzimuthalFilter(o, marginalize=filter.marginalize)
-        else:
-            filter = copy.copy(filter)
-            filter.observation = o
+        filter = with_observation(filter, o)
     return replace(sampler, filter=filter, draw=_gaussian_map)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from ..core.alm import alm_lmax, inverse, private_seed, resize, scale
 from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout, shape_names
 from ..core.errors import InputError
-from ..filters.conjugate_gradient import ConjugateGradientFilter
-from ..filters.linear import Filter, filtered_covariance
+from ..filters.linear import Filter, filtered_covariance, stand_ins
 from ..kernels.cubic_form import cubic, cubic_gradient
 from ..observation.model import Observation
 from ..theory.triangles import Sample, cancellation, whitening
@@ -21,8 +20,8 @@ from .maps import Maps
 FIRST_FISHER_SIMS = 12
 """So many simulations at the start all go towards σ."""
 
-_LOOSER, _FEW_FISHER_SIMS = 10, 4
-"""With shortcuts: how much more tolerant a simulation's solves are, and the number in place of the above."""
+_FEW_FISHER_SIMS = 4
+"""With shortcuts, the number in place of the above."""
 
 Pipeline = Callable[[int], tuple[np.ndarray, Sequence[np.ndarray]]]
 
@@ -76,6 +75,7 @@ class Sampler:
     noise_sims: Maps | None = None
     draw: Callable[[Observation, int, int], tuple[np.ndarray, np.ndarray]] = gaussian_map
     shortcuts: bool = False
+    fisher_filter: Filter | None = None
 
     def __post_init__(self) -> None:
         o = self.filter.observation
@@ -93,8 +93,8 @@ class Sampler:
 
     def with_shortcuts(self) -> "Sampler":
         """This sampler on its filter's stand-in, if it has one, and the noise is that of the model."""
-        if isinstance(f := self.filter, ConjugateGradientFilter) and f.shortcuts and self.noise_sims is None:
-            return replace(self, filter=f.stand_in(_LOOSER), shortcuts=True)
+        if self.noise_sims is None and (offer := stand_ins(self.filter)):
+            return replace(self, filter=offer.simulation, fisher_filter=offer.fisher, shortcuts=True)
         return self
 
     @cached_property
@@ -113,8 +113,7 @@ class Sampler:
         f, o = self.filter, self.filter.observation
         second, first = f, FIRST_FISHER_SIMS
         if self.shortcuts:
-            assert isinstance(f, ConjugateGradientFilter)
-            second, first = f.stand_in(1, for_forms=True), _FEW_FISHER_SIMS
+            second, first = self.fisher_filter or f, _FEW_FISHER_SIMS
             sky, noise, even = gaussian_map_and_twin(o, self.seed, index)
         else:
             (sky, noise), even = self.draw(o, self.seed, index), np.zeros(())

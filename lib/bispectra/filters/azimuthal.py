@@ -100,6 +100,10 @@ class AzimuthalFilter:
         list(thread_map(solve, range(16)))
         return resize(scale(o.signal[0, 0] ** -0.5, alm), o.lmax)
 
+    def with_observation(self, observation: Observation) -> "AzimuthalFilter":
+        """The azimuthal filter of another `observation`."""
+        return AzimuthalFilter(observation, marginalize=self.marginalize)
+
     def settings(self) -> dict[str, Any]:
         return {"filter": "azimuthal" if self.marginalize else "azimuthal, without marginalisation"}
 

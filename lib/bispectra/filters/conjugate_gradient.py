@@ -13,10 +13,20 @@ from ..core.resources import require_memory
 from ..observation.model import Observation
 from ..observation.noise import groups
 from .coarse import TwoLevels, coarse_model, coarse_reach, holds_lmax
+from .linear import StandIns
 from .sparse_inverse import NEIGHBOURS, SparseInverse
+
+DEFAULT_TOLERANCE = 3e-3
+"""The relative error at which a solve stops. It moves f_NL by at most about this share of σ."""
+
+DEFAULT_MAX_ITERATIONS = 3000
+"""The number of iterations after which a solve is given up."""
 
 LARGE_LMAX = 800
 """From here on, the shortcuts are taken unless they are declined."""
+
+_LOOSER = 10
+"""A simulation's solves are so many times as tolerant as the data's, with shortcuts."""
 
 _LARGEST_DENSE_L = 25
 _NEIGHBOURS, _FEW_NEIGHBOURS = {"T": NEIGHBOURS, "E": NEIGHBOURS}, {"T": 24, "E": 16}
@@ -44,8 +54,8 @@ class ConjugateGradientFilter:
         self,
         observation: Observation,
         *,
-        tolerance: float = 3e-3,
-        max_iterations: int = 3000,
+        tolerance: float = DEFAULT_TOLERANCE,
+        max_iterations: int = DEFAULT_MAX_ITERATIONS,
         shortcuts: bool | None = None,
     ) -> None:
         if not 0 < tolerance < 1:
@@ -69,6 +79,12 @@ class ConjugateGradientFilter:
         else:
             self._precondition = _Preconditioner(o, _NEIGHBOURS)
 
+    def stand_ins(self) -> StandIns | None:
+        """The cheaper filters for simulations, or None without `shortcuts`."""
+        if not self.shortcuts:
+            return None
+        return StandIns(simulation=self.stand_in(_LOOSER), fisher=self.stand_in(_LOOSER, for_forms=True))
+
     def stand_in(self, looser: float, *, for_forms: bool = False) -> "ConjugateGradientFilter":
         """A filter for simulations: `looser` times as tolerant, and at half the nside if that reaches lmax.
 
@@ -82,8 +98,8 @@ class ConjugateGradientFilter:
         return new
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """Roughly C⁻¹ of a cleaned map, for the cost of one iteration."""
-        return self._precondition(residual)
+        """Roughly C⁻¹ of a cleaned map, for the cost of one iteration. `residual` is left as it is."""
+        return self._precondition(residual.copy())
 
     def apply(self, maps: np.ndarray) -> np.ndarray:
         o = self.observation
@@ -98,7 +114,7 @@ class ConjugateGradientFilter:
         contrast = (np.diagonal(o.smoothed_signal) / o.noise_power).max()
         single = self.shortcuts and 3e-7 * np.sqrt(1 + contrast) < self.tolerance
         residual = o.clean(maps).astype(np.float32 if single else float, copy=False)
-        direction = self.precondition(residual)
+        direction = self._precondition(residual)
         first = energy = _dot(residual, direction)
         solution, moves, gains = np.zeros((len(o.fields), alm_size(o.lmax)), complex), [], []
         with progress(None, "C⁻¹", total=100, unit="%") as bar:
@@ -114,7 +130,7 @@ class ConjugateGradientFilter:
                 product *= step
                 residual -= product
                 del product, alm, move
-                search = self.precondition(residual)
+                search = self._precondition(residual)
                 energy, previous = _dot(residual, search), energy
                 # The slower the solve, the more steps are summed to stand for those still to come.
                 recent = slice(-1 - len(moves) // 8, None)
