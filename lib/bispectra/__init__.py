@@ -22,6 +22,7 @@ from .estimation.workers import Workers, dask_workers, local_workers, mpi_worker
 from .filters.azimuthal import AzimuthalFilter
 from .filters.conjugate_gradient import ConjugateGradientFilter
 from .filters.linear import Filter, IsotropicFilter, LinearFilter
+from .forecasting.degeneracy import degenerate_sets
 from .forecasting.fisher import Fisher, absolute_correlation, fisher_by_lmax, fisher_density, fisher_matrix
 from .forecasting.forecasts import compressed_shape, forecast, lensed_fisher, optimized_shape
 from .forecasting.lensing_variance import lensing_covariance
@@ -39,8 +40,8 @@ __all__ = [
     "Fisher", "Fit", "Grid", "InputError", "IsotropicFilter", "LinearFilter", "MapFiles", "Observation",
     "Sampling", "Simulation", "Survey", "WorkerError", "Workers", "__version__", "absolute_correlation",
     "analyze", "check_power", "compress", "compressed_shape", "cubic", "cubic_gradient", "dask_workers",
-    "direct_monte_carlo", "files", "fisher_by_lmax", "fisher_density", "fisher_matrix", "fit_noise",
-    "forecast", "gaussian_beam", "lensed_fisher", "lensing_covariance", "local_workers", "mpi_workers",
-    "non_gaussian_part", "optimize", "optimized_shape", "refine", "shapes", "simulate", "simulate_map",
-    "use_threads",
+    "degenerate_sets", "direct_monte_carlo", "files", "fisher_by_lmax", "fisher_density", "fisher_matrix",
+    "fit_noise", "forecast", "gaussian_beam", "lensed_fisher", "lensing_covariance", "local_workers",
+    "mpi_workers", "non_gaussian_part", "optimize", "optimized_shape", "refine", "shapes", "simulate",
+    "simulate_map", "use_threads",
 ]  # fmt: skip

@@ -38,6 +38,14 @@ def test_all_seven_shapes_in_the_documented_layout(forecast):
         assert joint["sigma"] == pytest.approx(widening * alone["sigma"])
 
 
+def test_degenerate_shapes_are_named_and_forecast_one_at_a_time(forecast):
+    shapes = "--shapes local,equilateral,orthogonal,flattened"
+    result, text = forecast("--json", shapes).json, forecast(shapes).out
+    assert result["joint"] is None and result["degenerate"] == [["equilateral", "orthogonal", "flattened"]]
+    assert result["independent"]["local"] == pytest.approx(forecast("--json").local)
+    assert "equilateral, orthogonal, flattened are degenerate" in text and "All shapes jointly" not in text
+
+
 @pytest.mark.parametrize("fields", ["T", "TE"])
 def test_sigma_is_that_of_the_whole_shape(forecast, fields):
     cosmology = bs.Cosmology.preset("wmap3")

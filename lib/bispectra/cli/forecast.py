@@ -43,8 +43,18 @@ def run(options: argparse.Namespace) -> None:
         left = f"{1 - survey.delensing:.3g}"
         notes += [f"Delensing leaves {left} of the lensing power and of the isw-lensing signal."]
     settings = shared.given(options) | {"lmax": lmax, "fsky": survey.fsky, "delensing": survey.delensing}
-    fits = (
-        {"sigma": fisher.sigma, "sigma_lensed": fisher.sigma_lensed},
-        {"sigma": fisher.sigma_marginalized, "sigma_lensed": fisher.sigma_lensed_marginalized},
+    independent = {"sigma": fisher.sigma, "sigma_lensed": fisher.sigma_lensed}
+    joint = None
+    if not fisher.degenerate:
+        joint = {"sigma": fisher.sigma_marginalized, "sigma_lensed": fisher.sigma_lensed_marginalized}
+    notes += fisher.notes
+    report(
+        names,
+        independent,
+        joint,
+        fisher.correlation,
+        settings,
+        notes=notes,
+        as_json=options.json,
+        degenerate=fisher.degenerate,
     )
-    report(names, *fits, fisher.correlation, settings, notes=notes, as_json=options.json)

@@ -1,4 +1,4 @@
-"""Results as a readable table, or as one JSON object."""
+"""Printing a forecast, as readable tables or as one JSON object. `core.tables` lays both out."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,27 +7,36 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..core.tables import Columns, fit_records, fit_tables, text_table
+from ..core.tables import Columns, fit_tables, fits_record, text_report
 from ..shapes.units import unit_notes
 
 
 def report(
     names: Sequence[str],
     independent: Columns,
-    joint: Columns,
+    joint: Columns | None,
     correlation: np.ndarray,
     settings: Mapping[str, Any],
     *,
     notes: Sequence[str],
     as_json: bool,
+    degenerate: Sequence[Sequence[str]] = (),
 ) -> None:
-    """Print the two fits, which map a quantity's name to its value for each shape."""
+    """Print the fits of some shapes.
+
+    Parameters
+    ----------
+    names, independent, joint, correlation, degenerate
+        As for `core.tables.fits_record`.
+    settings : mapping
+        What was asked for, which the JSON repeats.
+    notes : sequence of str
+        The sentences above the tables.
+    as_json : bool
+        Whether to print JSON in place of the text.
+    """
     if as_json:
-        fits, settings = fit_records(names, independent, joint), {**settings, "version": __version__}
-        print(
-            json.dumps({"shapes": names, **fits, "correlation": correlation.tolist(), "settings": settings})
-        )
+        record = fits_record(names, independent, joint, correlation, degenerate)
+        print(json.dumps({**record, "settings": {**settings, "version": __version__}}))
     else:
-        print(*notes, *unit_notes(names), sep="\n")
-        for table in fit_tables(names, independent, joint, correlation):
-            print(f"\n{text_table(*table)}")
+        print(text_report([*notes, *unit_notes(names)], fit_tables(names, independent, joint, correlation)))

@@ -108,6 +108,16 @@ class Bispectrum:
         """For a shape from a function: the estimated F(B − B_exact) / F(B), about twice 1 − correlation."""
         return float(np.nanmax(self.labels.get("error", 0), initial=0))
 
+    @property
+    def accuracy(self) -> float:
+        """The estimated F(B − B_exact) / F(B), from `error` and from each fit that led to this shape.
+
+        It is 0 for a whole shape that separates exactly, and about `rtol` after `compress`, `optimize` or
+        `refine`. A stored fit that does not record its distance is taken to have the default, 10⁻⁴.
+        """
+        unrecorded = 1e-4 if "lowest_lmax" in self.labels else 0
+        return max(self.error, float(np.nanmax(self.labels.get("accuracy", unrecorded), initial=0)))
+
     def __len__(self) -> int:
         return len(self.terms)
 

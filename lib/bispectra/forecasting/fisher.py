@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..core.bispectrum import Bispectrum, common_layout, shape_names
 from ..core.errors import BispectraWarning, InputError
-from ..core.tables import html_table
+from ..core.tables import html_report
 from ..theory.triangles import cancellation, whitening
+from .degeneracy import degenerate_sets, describe_degeneracy
 from .harmonic import Block, map_blocks
 from .position import ROUNDING, TermFisher
 
@@ -29,6 +30,8 @@ class Fisher:
     names: tuple[str, ...]
     lensing: np.ndarray | None = None
     """What lensing adds to `matrix`, taken as the covariance of the estimator's numerators."""
+    accuracy: np.ndarray | float = 0.0
+    """Each shape's relative Fisher distance from the exact one, by which `degenerate` is judged."""
 
     @property
     def sigma(self) -> np.ndarray:
@@ -44,15 +47,22 @@ class Fisher:
         return self.matrix * self.sigma[..., None] * self.sigma[..., None, :]
 
     @property
+    def degenerate(self) -> tuple[tuple[str, ...], ...]:
+        """The names in each set of shapes that cannot be fitted together: see `degenerate_sets`.
+
+        For a stack, they are those of the last matrix that has any.
+        """
+        for correlation in self.correlation.reshape(-1, len(self.names), len(self.names))[::-1]:
+            if sets := degenerate_sets(correlation, self.names, self.accuracy):
+                return sets
+        return ()
+
+    @property
     def covariance(self) -> np.ndarray:
         """F⁻¹, the covariance of a joint fit."""
-        correlation = self.correlation
-        values, vectors = np.linalg.eigh(correlation + np.swapaxes(correlation, -1, -2))
-        if (singular := values < 1e-9).any():
-            involved = np.abs(np.swapaxes(vectors, -1, -2)[singular]).max(axis=0) > 1e-3
-            names = ", ".join(np.array(self.names)[involved])
-            raise InputError(f"the joint fit is singular, as the shapes {names} are degenerate: drop one.")
-        return np.linalg.inv(correlation) * self.sigma[..., None] * self.sigma[..., None, :]
+        if sets := self.degenerate:
+            raise InputError(f"the joint fit is singular, as {describe_degeneracy(sets)}.")
+        return np.linalg.inv(self.correlation) * self.sigma[..., None] * self.sigma[..., None, :]
 
     @property
     def sigma_marginalized(self) -> np.ndarray:
@@ -92,7 +102,15 @@ class Fisher:
         """The matrix of some of the shapes."""
         rows = [self.index(shape) for shape in shapes]
         lensing = None if self.lensing is None else self.lensing[..., rows, :][..., rows]
-        return Fisher(self.matrix[..., rows, :][..., rows], tuple(self.names[row] for row in rows), lensing)
+        names = tuple(self.names[row] for row in rows)
+        accuracy = np.broadcast_to(self.accuracy, len(self.names))[rows]
+        return Fisher(self.matrix[..., rows, :][..., rows], names, lensing, accuracy)
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence for a reader if the shapes are degenerate, and otherwise none."""
+        sets = self.degenerate
+        return [f"Each is fitted alone, as {describe_degeneracy(sets)}."] if sets else []
 
     def _repr_html_(self) -> str | None:
         """In a notebook: σ alone and in a joint fit, and the correlations. A stack has no table."""
@@ -101,15 +119,16 @@ class Fisher:
         columns = [("shape", list(self.names)), ("σ", [f"{s:.4g}" for s in self.sigma])]
         with suppress(InputError):
             columns += [("σ, lensed", [f"{s:.4g}" for s in self.sigma_lensed])]
-        if len(self.names) > 1:
+        notes = []
+        if len(self.names) > 1 and np.isfinite(self.sigma).all():
+            notes = self.notes
             with suppress(InputError):  # degenerate shapes have no joint fit
                 columns += [("σ, joint", [f"{s:.4g}" for s in self.sigma_marginalized])]
                 columns += [("σ, joint, lensed", [f"{s:.4g}" for s in self.sigma_lensed_marginalized])]
-            with suppress(InputError):
-                rows = zip(self.names, self.correlation, strict=True)
-                columns += [(name, [f"{c:z.3f}" for c in row]) for name, row in rows]
+            rows = zip(self.names, self.correlation, strict=True)
+            columns += [(name, [f"{c:z.3f}" for c in row]) for name, row in rows]
         headings, cells = zip(*columns, strict=True)
-        return html_table(headings, zip(*cells, strict=True))
+        return html_report(notes, [(headings, list(zip(*cells, strict=True)))])
 
 
 def cheaper_method(bispectra: Sequence[Bispectrum]) -> str:
@@ -139,12 +158,14 @@ def fisher_matrix(
         raise InputError(f"method is {method!r}: choose 'position' or 'harmonic'.")
     matrix = whitening(bispectra, cl, fsky)
     total, harmonic = np.zeros((len(bispectra),) * 2), np.arange(len(bispectra))
+    rounding = np.zeros(len(bispectra))
     if (method or cheaper_method(bispectra)) == "position":
         merged = reduce(add, bispectra)
         weights = np.repeat(np.eye(len(bispectra)), [len(b) for b in bispectra], axis=1) * merged.weights
         total = weights @ TermFisher(merged, matrix).matrix() @ weights.T
         factors = np.array([cancellation(b, matrix) for b in bispectra])
-        if method and (error := ROUNDING * factors.max() ** 2) > 1e-3:
+        rounding = ROUNDING * factors**2
+        if method and (error := rounding.max()) > 1e-3:
             message = f"cancelling terms leave a relative error of about {error:.0e} in position space"
             warnings.warn(f"{message}: leave out `method`.", BispectraWarning, stacklevel=2)
         harmonic = np.flatnonzero((method is None) & (ROUNDING * factors * factors.max() > 3e-5))
@@ -153,7 +174,8 @@ def fisher_matrix(
             lambda block: _gram(block.values), [bispectra[i] for i in harmonic.tolist()], matrix, precision
         )
         total[np.ix_(harmonic, harmonic)] = sum(blocks)
-    return Fisher(total, shape_names(bispectra))
+        rounding[harmonic] = 0
+    return Fisher(total, shape_names(bispectra), accuracy=rounding + [b.accuracy for b in bispectra])
 
 
 def fisher_by_lmax(
@@ -180,7 +202,8 @@ def fisher_by_lmax(
 
     for l3, part in map_blocks(by_largest, bispectra, matrix, precision):
         np.add.at(total, l3, part)
-    return Fisher(np.cumsum(total, axis=0), shape_names(bispectra))
+    accuracy = np.array([b.accuracy for b in bispectra])
+    return Fisher(np.cumsum(total, axis=0), shape_names(bispectra), accuracy=accuracy)
 
 
 def fisher_density(

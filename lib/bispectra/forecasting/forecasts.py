@@ -130,8 +130,13 @@ def lensed_fisher(
         [key, dict(spectra), check_delensing(delensing)],
         lambda: {"matrix": lensing_covariance(bispectra, cl, spectra, fsky, delensing=delensing)},
     )
-    gaussian = cached("fisher", key, lambda: {"matrix": fisher_matrix(bispectra, cl, fsky).matrix})
-    return Fisher(gaussian["matrix"], shape_names(bispectra), lensing["matrix"])
+
+    def compute() -> Arrays:
+        fisher = fisher_matrix(bispectra, cl, fsky)
+        return {"matrix": fisher.matrix, "accuracy": np.asarray(fisher.accuracy)}
+
+    gaussian = cached("fisher", key, compute)
+    return Fisher(gaussian["matrix"], shape_names(bispectra), lensing["matrix"], gaussian["accuracy"])
 
 
 def _stored(

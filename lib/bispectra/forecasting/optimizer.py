@@ -174,7 +174,9 @@ def with_coverage(fit: Bispectrum, b: Bispectrum, check: Sample, values: np.ndar
     allowed = whole * max(0.01, 4 * missed[-1] / (whole[-1] or 1))
     wrong = np.flatnonzero((missed > allowed) | (np.abs(kept - whole) > 2 * allowed))
     lowest = max(b.lowest_lmax, wrong.max(initial=0) + 1)
-    return replace(fit, labels={**fit.labels, "lowest_lmax": np.full(len(fit), float(lowest))})
+    accuracy = (np.sqrt(b.accuracy) + np.sqrt(missed[-1] / (whole[-1] or 1))) ** 2
+    labels = {"lowest_lmax": np.full(len(fit), float(lowest)), "accuracy": np.full(len(fit), accuracy)}
+    return replace(fit, labels={**fit.labels, **labels})
 
 
 def _sampled_fit(
