@@ -1,4 +1,7 @@
-"""A description of the installed interface. Run with commit 30e87ab, it wrote interface.json."""
+"""A description of the installed interface.
+
+Run with commit 30e87ab, it wrote interface.json. write_4b01bc3.py uses it for the next release.
+"""
 
 import argparse
 import ast
@@ -27,6 +30,42 @@ def arguments(function):
 def members(kind):
     own = [name for name in vars(kind) if not name.startswith("_")]
     return own + [f.name for f in fields(kind)] if is_dataclass(kind) else own
+
+
+def public_members(thing):
+    """The public methods, properties and fields of a class, with those that it inherits from the library."""
+    if not inspect.isclass(thing):
+        return []
+    ours = [kind for kind in thing.__mro__ if kind.__module__.startswith("bispectra")]
+    return sorted({name for kind in ours for name in members(kind) if not name.startswith("_")})
+
+
+def instances():
+    """One small object of each public class that sets attributes as it is made."""
+    import numpy as np
+
+    import bispectra as bs
+
+    observation = bs.Observation(bs.Grid.gauss_legendre(4), {"TT": np.ones(5)}, 4, noise_variance=1.0)
+    ones = np.ones((1, 5))
+    return [
+        observation,
+        bs.AzimuthalFilter(observation),
+        bs.ConjugateGradientFilter(observation),
+        bs.IsotropicFilter(observation),
+        bs.LinearFilter(observation, bs.IsotropicFilter(observation)),
+        bs.Estimator([bs.Bispectrum.from_terms(ones, ones, ones)], bs.IsotropicFilter(observation)),
+        bs.Cosmology.preset("wmap3"),
+        bs.MapFiles([]),
+    ]
+
+
+def notebook_parameters(path):
+    """The names that the notebook's parameters cell assigns."""
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    [cell] = [cell for cell in cells if "parameters" in cell["metadata"].get("tags", [])]
+    nodes = ast.walk(ast.parse("".join(cell["source"])))
+    return [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
 
 
 def find(module, name):
