@@ -24,7 +24,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 lab: $(READY)  # from the top folder, so that the notebooks' links to results/ open
-	$(BIN)/jupyter lab --ServerApp.root_dir=. notebooks/00_tour.ipynb
+	$(BIN)/jupyter lab --ServerApp.root_dir=. --ServerApp.contents_manager_class=book.lab.ProtectedResults notebooks/22_introduction.ipynb
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

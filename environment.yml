@@ -15,6 +15,7 @@ dependencies:
   - tqdm>=4.66
   - matplotlib>=3.9
   - ipykernel>=6.29
+  - ipywidgets>=8.1
   - jupyterlab>=4.2
   - nbclient>=0.10
   - nbformat>=5.10
