@@ -6,8 +6,8 @@ import numpy as np
 
 import bispectra as bs
 from bispectra.core.alm import white
+from tests.references.transforms import by_transforms
 
-from .baseline import by_transforms
 from .measure import best_times, in_new_process
 
 THREADS = 2

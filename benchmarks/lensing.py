@@ -3,16 +3,15 @@
 import os
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from unittest.mock import patch
 
-import ducc0
 import numpy as np
 
 import bispectra as bs
-from bispectra.core.alm import as_covariance, inverse, resize, root, scale, white
+from bispectra.core.alm import scale, white
 from bispectra.theory.cosmology import spectra_matrix
+from tests.references.lensing import estimates, lensed_sky
 
 
 def report(skies: int) -> None:
@@ -48,41 +47,6 @@ def published() -> None:
     for survey, rise in (simons, 0.35), (bs.Survey((bs.Channel(0, 0, 0),), 1, 3800, name="no noise"), 1.1):
         fisher = bs.forecast(["local"], survey, cosmology, fields="TE")
         print(f"  {survey.name}: {fisher.sigma_lensed[0] / fisher.sigma[0] - 1:.0%} (published: {rise:.0%})")
-
-
-def perfect_potential(spectra: Mapping[str, np.ndarray], cl: np.ndarray, fields: str, fsky: float) -> float:
-    """The error on the amplitude of ISW-lensing from correlating the map with φ itself."""
-    lmax = cl.shape[-1] - 1
-    weights = inverse(as_covariance(cl, len(fields), lmax))[..., 2:]
-    beta = np.array([spectra[field + "P"][2 : lmax + 1] for field in fields])
-    r2 = np.einsum("fl,fgl,gl->l", beta, weights, beta) / spectra["PP"][2 : lmax + 1]
-    return float(fsky * (2 * np.arange(2, lmax + 1) + 1) @ (r2 / (1 + r2))) ** -0.5
-
-
-def lensed_sky(unlensed: Mapping[str, np.ndarray], lmax: int, rng: np.random.Generator) -> np.ndarray:
-    """The a_lm of T and E to `lmax`, of a Gaussian sky whose every point is moved by ∇φ."""
-    top = len(unlensed["TT"]) - 1
-    named = {**unlensed, "PT": unlensed["TP"], "PE": unlensed["EP"]}
-    covariance = np.array([[named.get(a + b, named["TE"]) for b in "TEP"] for a in "TEP"])
-    t, e, phi = scale(root(as_covariance(covariance, 3, top)), white(top, 3, rng))
-    grid, ell = bs.Grid.gauss_legendre(top), np.arange(top + 1)
-    rings = {"theta": grid.theta, "phi0": grid.phi0}
-    rings |= {"nphi": grid.nphi.astype(np.uint64), "ringstart": grid.starts.astype(np.uint64)}
-    gradient = scale(np.sqrt(ell * (ell + 1.0)), phi[None])
-    deflection = ducc0.sht.synthesis(alm=gradient, lmax=top, spin=1, mode="GRAD_ONLY", **rings)
-    angles = ducc0.misc.get_deflected_angles(deflect=deflection.T, calc_rotation=True, **rings)
-    moved = {"lmax": top, "loc": angles[:, :2], "epsilon": 1e-6}
-    (i,) = ducc0.sht.synthesis_general(alm=t[None], spin=0, **moved)
-    q, u = ducc0.sht.synthesis_general(alm=e[None], spin=2, mode="GRAD_ONLY", **moved)
-    p = (q + 1j * u) * np.exp(2j * angles[:, 2])
-    return resize(grid.adjoint(np.array([i, p.real, p.imag]) * grid.area, lmax)[:2], lmax)
-
-
-def estimates(shapes: Sequence[bs.Bispectrum], cl: np.ndarray, alm: np.ndarray) -> list[float]:
-    """T[C⁻¹a] of each shape. Shapes of T alone ignore E."""
-    count = len(shapes[0].fields)
-    filtered = scale(inverse(as_covariance(cl[:count, :count], count, shapes[0].lmax)), alm[:count])
-    return [bs.cubic(b, filtered.squeeze()) for b in shapes]
 
 
 def scatter(skies: int, shrink: int = 15) -> None:

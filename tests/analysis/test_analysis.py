@@ -8,9 +8,9 @@ from functools import cache
 import healpy as hp
 import numpy as np
 import pytest
+from references.noise import COSMOLOGY, Experiment, closure
 
 import bispectra as bs
-from benchmarks.noise import COSMOLOGY, Experiment, closure
 from bispectra.estimation.checkpoint import saved_sims
 
 pytestmark = pytest.mark.filterwarnings("error::bispectra.BispectraWarning")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from references.noise import Experiment
 
 import bispectra as bs
-from benchmarks.noise import Experiment
 
 
 @pytest.mark.parametrize("fields", ["T", "TE"])

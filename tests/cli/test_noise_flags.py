@@ -3,9 +3,9 @@
 import healpy as hp
 import numpy as np
 import pytest
+from references.noise import Experiment
 
 import bispectra as bs
-from benchmarks.noise import Experiment
 from bispectra.estimation.checkpoint import saved_sims
 
 MODEL = "--cosmology wmap3 --lmax 40 --beam-fwhm 250"

@@ -5,9 +5,9 @@ import oracles
 import pytest
 from camb.correlations import lensed_cls
 from numpy.testing import assert_allclose
+from references.lensing import estimates, lensed_sky, perfect_potential
 
 import bispectra as bs
-from benchmarks.lensing import estimates, lensed_sky, perfect_potential
 from bispectra.forecasting.lensing_variance import lensing_response
 from bispectra.theory.cosmology import spectra_matrix
 from bispectra.theory.triangles import whitening

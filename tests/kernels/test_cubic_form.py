@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import oracles
 import pytest
+from references.transforms import by_transforms
 
 import bispectra as bs
-from benchmarks.baseline import by_transforms
 from bispectra.core.alm import degrees, inner, resize, white
 
 
@@ -97,7 +97,7 @@ def test_both_register_widths_on_any_processor(register, features):
     """The pair of features selects the wide tiles, and has LLVM build them from narrow registers."""
     code = f"""
 import numpy as np, oracles, bispectra as bs
-from benchmarks.baseline import by_transforms
+from references.transforms import by_transforms
 assert bs.simd.REGISTER == {register}
 b, alm = oracles.random_shape(200), bs.alm.white(200, 1, 0)[0]
 exact = by_transforms(b, alm, gradient=True, threads=1)
