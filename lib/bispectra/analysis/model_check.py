@@ -90,6 +90,8 @@ class PowerCheck:
                 way = "small" if shift < 0 else "large"
                 factor = "a thousand" if abs(shift) == 6 else "a million"
                 return f"its values are about {factor} times too {way}, so check its unit ({_UNIT})"
+        if abs(np.log(typical * 2.7255**2)) < 0.3:  # ΔT/T that was read as kelvin lacks the factor T_CMB
+            return f"if the map is ΔT/T, give its unit ({_UNIT}) as dimensionless; or check {noise} and beam"
         if overall and typical < 1:
             return f"check {noise}, the beam, the spectra, and the map's unit and ordering"
         if overall:

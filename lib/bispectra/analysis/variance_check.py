@@ -32,7 +32,9 @@ class VarianceCheck:
         self.names, self.shapes = estimator.names, estimator.bispectra[: len(estimator.names)]
         self.sample = Sample.draw(whitening(self.shapes, o.cl(), 1), 5000, seed=0)
         self.shares = np.array([self.sample.values(b) ** 2 for b in self.shapes])
-        self.shares /= self.shares.sum(axis=1, keepdims=True)
+        # A narrow bin can miss every triangle of the sample. Its shares stay 0, and its power is not judged.
+        totals = self.shares.sum(axis=1, keepdims=True)
+        np.divide(self.shares, totals, out=self.shares, where=totals > 0)
         probes = as_alm(estimator.averages.probes[:_PROBES], len(o.fields))
         self.weights = np.mean([power(x) for x in probes], axis=0) * (2 * np.arange(o.lmax + 1) + 1)
         self.edges = 2 ** np.arange(1, max(2, int(np.log2(o.lmax)) - 1) + 1)
@@ -63,7 +65,7 @@ class VarianceCheck:
         band = np.abs(np.log(ell.clip(1)[:, None] / filtered.ell)).argmin(axis=1)
         ratios = (filtered.measured / filtered.expected).clip(1e-30)
         legs = (band + len(filtered.ell) * np.arange(len(o.fields))[:, None]).ravel()[self.sample.rows]
-        factors = self.shares @ ratios.ravel()[legs].prod(axis=1)
+        factors = np.where(self.shares.any(axis=1), self.shares @ ratios.ravel()[legs].prod(axis=1), 1)
         leverage = np.array([np.bincount(legs.ravel(), s.repeat(3), ratios.size) for s in self.shares])
         scatter = np.linalg.norm(leverage * filtered.scatter.ravel(), axis=1)
         # The cube root of a product of three ratios is like one ratio.
