@@ -39,21 +39,39 @@ def opened(path: PathLike) -> Iterator[BufferedIOBase]:
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a file, with ``\\n`` line ends and plain spaces for no-break ones.
+    """Read a text file, in whichever encoding it was saved.
 
-    UTF-8, UTF-16 and UTF-32 are recognised; other bytes are read as Windows-1252, which leaves
-    the numbers and ASCII names of every common code page as they are.
+    UTF-8, UTF-16 and UTF-32 are recognised. Other bytes are read as Windows-1252, which leaves the
+    numbers and ASCII names of every common code page as they are.
+
+    Parameters
+    ----------
+    path
+        A file of at most 50 MB, which may be gzipped.
+
+    Returns
+    -------
+    str
+        The text, with Unix line ends, no byte-order mark, and plain spaces for no-break ones.
     """
     with opened(path) as stream:
         data = stream.read(MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over {MAX_TEXT_BYTES // 10**6} MB, too large for text: check the path.")
-    wide = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-    encoding = next((name for name in wide if data.startswith("\ufeff".encode(name))), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    text = text.translate({0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)})
+    text = _decoded(data)
     if "\0" in text:
         raise InputError(f"{path} is a binary or damaged file: save it as plain text.")
-    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    text = re.sub(r"\r\n?", "\n", text)
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")  # DOS ends a file with 0x1A
+
+
+def _decoded(data: bytes) -> str:
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith("\ufeff".encode(encoding)):
+            return data.decode(encoding, "replace")
+    if data.count(0) > len(data) / 4:  # UTF-16 without a mark: every other byte of plain text is 0
+        big_endian = data[::2].count(0) > data[1::2].count(0)
+        return data.decode("utf-16-be" if big_endian else "utf-16-le", "replace")
+    # Python keeps a byte that is not UTF-8 as the character 0xDC00 + byte.
+    stray_bytes = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode("utf-8", "surrogateescape").translate(stray_bytes)
