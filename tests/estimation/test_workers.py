@@ -44,7 +44,9 @@ class Census:
         deadline = time.monotonic() + 120
         while len(set(self.log.read_text().split())) < self.count and time.monotonic() < deadline:
             time.sleep(0.01)
-        blas = max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        # On macOS 14 and later BLAS is Apple's Accelerate, which has no pool that could be listed or limited.
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        blas = max((pool["num_threads"] for pool in pools), default=1)
         return index, thread_count(), blas
 
 
@@ -53,6 +55,12 @@ def check_census(workers, log):
     assert list(workers.map(Census(log, workers.count), range(20))) == [(i, 1, 1) for i in range(20)]
     arrivals = log.read_text().split()
     assert len(arrivals) == len(set(arrivals)) == workers.count
+
+
+def test_the_census_runs_where_blas_has_no_pool(tmp_path, monkeypatch):
+    monkeypatch.setitem(globals(), "threadpool_info", list)
+    (tmp_path / "log").touch()
+    assert Census(tmp_path / "log", 0)(7) == (7, thread_count(), 1)
 
 
 def die(index):
