@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
@@ -35,12 +37,29 @@ def test_conda_environment_matches_pyproject():
     assert by_name(conda + from_pip) == declared("plot", "notebooks") | tools
 
 
-def test_pins_are_exact_and_satisfy_pyproject():
+def pins():
+    """The version of each package in constraints.txt."""
     lines = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
     assert all([s.operator for s in pin] == ["=="] for pin in by_name(lines).values())
-    pins = {name: str(pin).removeprefix("==") for name, pin in by_name(lines).items()}
+    return {name: str(pin).removeprefix("==") for name, pin in by_name(lines).items()}
+
+
+def test_pins_are_exact_and_satisfy_pyproject():
+    pinned = pins()
     for name, allowed in declared(*EXTRAS).items():
-        assert name in pins and pins[name] in allowed, name
+        assert name in pinned and pinned[name] in allowed, name
+
+
+def test_pins_admit_every_python_3_11():
+    """Debian 12 has 3.11.2. What a pinned release needs is read from its installed copy."""
+    pinned = pins()
+    installed = {canonicalize_name(package.name): package for package in distributions()}
+    present = {name: package for name, package in installed.items() if name in pinned}
+    if others := sorted(name for name, package in present.items() if package.version != pinned[name]):
+        pytest.skip(f"this environment was not installed from the pins: see {others[0]}")
+    for name, package in present.items():
+        needed = SpecifierSet(package.metadata.get("Requires-Python", ""))
+        assert all(f"3.11.{patch}" in needed for patch in range(20)), f"{name} needs Python {needed}"
 
 
 def python(*arguments, **options):
