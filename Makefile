@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: quick paper check test lint lab bench bench-long install
+.PHONY: quick paper check test test-fast lint docs lab bench bench-long install
 
 quick: $(READY)  # results/quick, at reduced sizes
 	$(BIN)/python run_all.py
@@ -22,6 +22,9 @@ lint: $(READY)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: $(READY)  # the site, in build/site, from the stored results
+	$(BIN)/python docs/site/build.py
 
 lab: $(READY)  # from the top folder, so that the notebooks' links to results/ open
 	$(BIN)/jupyter lab --ServerApp.root_dir=. --ServerApp.contents_manager_class=book.lab.ProtectedResults notebooks/22_introduction.ipynb
