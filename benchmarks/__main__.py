@@ -17,6 +17,7 @@ LONG = ("planck-t", "planck-te", "response", "shortcuts", "shortcuts-te", "hard"
 
 
 def main() -> None:
+    """Describe the machine, and run the parts that the command line names."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--long", action="store_true", help="run each at full size, which takes hours")
     parser.add_argument("parts", nargs="*", help="which benchmarks to run (default: all)")

@@ -7,29 +7,42 @@ from bispectra.core.alm import inner, scale
 
 
 class DiagonalSolver:
-    """Solves (1 + S^½ Yᵀ N⁻¹ Y S^½) x = S^½ Yᵀ N⁻¹ d for temperature, to a relative residual of 10⁻⁶."""
+    """Solves (1 + S^½ Yᵀ N⁻¹ Y S^½) x = S^½ Yᵀ N⁻¹ d for the temperature of an `observation`.
+
+    S is the smoothed signal, N the noise and Y the transform from a_lm to pixels. The solve ends at a
+    relative residual of 10⁻⁶, and `iterations` counts the steps of the latest one.
+    """
 
     def __init__(self, observation: bs.Observation) -> None:
-        self.o, self.iterations = observation, 0
+        self.observation = observation
+        self.iterations = 0
         self.root = np.sqrt(observation.smoothed_signal[0])
         self.diagonal = 1 + self.root**2 * observation.fsky[0] / observation.noise_power[0]
 
     def weigh(self, maps: np.ndarray) -> np.ndarray:
-        templates, solver = self.o.templates
-        weighted = self.o.weight * maps
-        weighted -= self.o.weight * (solver @ (templates @ weighted[0]) @ templates)
-        return scale(self.root, self.o.grid.adjoint(weighted, self.o.sky_lmax))
+        """S^½ Yᵀ N⁻¹ of the `maps`, where N⁻¹ gives no weight to the monopole and the dipole."""
+        observation = self.observation
+        templates, solver = observation.templates
+        weighted = observation.weight * maps
+        weighted -= observation.weight * (solver @ (templates @ weighted[0]) @ templates)
+        return scale(self.root, observation.grid.adjoint(weighted, observation.sky_lmax))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
+        """C⁻¹ of the `maps`, as a_lm."""
         residual = self.weigh(maps)
-        x, direction = 0 * residual, scale(1 / self.diagonal, residual)
-        goal, energy, self.iterations = 1e-12 * inner(residual, residual), inner(residual, direction), 0
+        goal = 1e-12 * inner(residual, residual)
+        solution = np.zeros_like(residual)
+        direction = scale(1 / self.diagonal, residual)
+        energy = inner(residual, direction)
+        self.iterations = 0
         while inner(residual, residual) > goal:
-            product = direction + self.weigh(self.o.grid.synthesis(scale(self.root, direction)))
+            product = direction + self.weigh(self.observation.grid.synthesis(scale(self.root, direction)))
             step = energy / inner(direction, product)
-            x, residual = x + step * direction, residual - step * product
+            solution = solution + step * direction
+            residual = residual - step * product
             search = scale(1 / self.diagonal, residual)
-            energy, previous = inner(residual, search), energy
-            direction = search + energy / previous * direction
+            previous_energy = energy
+            energy = inner(residual, search)
+            direction = search + energy / previous_energy * direction
             self.iterations += 1
-        return scale(self.o.signal[0] ** -0.5, x)
+        return scale(self.observation.signal[0] ** -0.5, solution)

@@ -1,10 +1,6 @@
 """The variance from lensing: what it costs, and how it compares with skies that are really lensed."""
 
-import os
-import tempfile
-import time
 from dataclasses import replace
-from unittest.mock import patch
 
 import numpy as np
 
@@ -13,8 +9,11 @@ from bispectra.core.alm import scale, white
 from bispectra.theory.cosmology import spectra_matrix
 from tests.references.lensing import estimates, lensed_sky
 
+from .measure import empty_cache, timed
+
 
 def report(skies: int) -> None:
+    """Print the cost. Unless `skies` is 0, also compare with published values and that many lensed skies."""
     cost()
     if skies:
         published()
@@ -23,18 +22,15 @@ def report(skies: int) -> None:
 
 def cost() -> None:
     """The share of the variance from lensing in a first forecast."""
-    cosmology, survey = bs.Cosmology.preset("planck2018"), bs.Survey.preset("planck")
+    cosmology = bs.Cosmology.preset("planck2018")
+    survey = bs.Survey.preset("planck")
     print("\nA forecast for Planck from an empty cache, in CPU seconds (target: lensing adds at most 50%)")
     for names, fields in (["isw-lensing"], "TE"), (["local", "equilateral"], "T"):
-        with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, BISPECTRA_CACHE=folder):
-            start = time.process_time()
-            bs.forecast(names, survey, cosmology, fields=fields)
-            whole = time.process_time() - start
+        with empty_cache():
+            _, whole = timed(bs.forecast, names, survey, cosmology, fields=fields)
             cl = survey.cl(cosmology, fields=fields)
             shapes = [bs.compressed_shape(name, cosmology, survey.lmax, cl, fields=fields) for name in names]
-            start = time.process_time()
-            bs.lensing_covariance(shapes, cl, cosmology.spectra(survey.lmax))
-            part = time.process_time() - start
+            _, part = timed(bs.lensing_covariance, shapes, cl, cosmology.spectra(survey.lmax))
         added = f"{whole - part:.1f} + {part:.2f}, {part / (whole - part):.1%}"
         print(f"  {', '.join(names)} in {fields}: {added}")
 
@@ -50,13 +46,15 @@ def published() -> None:
 
 
 def scatter(skies: int, shrink: int = 15) -> None:
-    """The scatter among lensed skies of `cmb-s4`, on a sphere `shrink` times smaller than the sky.
+    """The scatter among this many lensed `skies` of `cmb-s4`, on a sphere `shrink` times smaller than the sky.
 
     Multipoles are divided by `shrink`, so the survey's 30 to 4000 become 2 to 266. The beam, the noise and
     the lenses keep their size beside the acoustic peaks, and a sky costs a thousandth as much.
     """
-    cosmology, survey = bs.Cosmology.preset("planck2018"), bs.Survey.preset("cmb-s4")
-    lmax, top = (survey.lmax - shrink // 2) // shrink, 5400 // shrink
+    cosmology = bs.Cosmology.preset("planck2018")
+    survey = bs.Survey.preset("cmb-s4")
+    lmax = (survey.lmax - shrink // 2) // shrink
+    top = 5400 // shrink  # lensing brings power down from beyond lmax
     small = np.maximum(np.arange(top + 1), 2)
     ell = shrink * small + shrink // 2
     potential = ell * (ell + 1) / (small * (small + 1))  # the convergence is what stays the same
@@ -65,21 +63,26 @@ def scatter(skies: int, shrink: int = 15) -> None:
         spectra = cosmology.spectra(int(ell[-1]), lensed=lensed)
         return {name: cl[ell] * shrink**2 * potential ** name.count("P") for name, cl in spectra.items()}
 
-    unlensed, spectra, kept = shrunk(False), shrunk(True), ell[: lmax + 1]
+    unlensed = shrunk(lensed=False)
+    spectra = shrunk(lensed=True)
+    kept = ell[: lmax + 1]
     noise = np.array([survey.noise(field=field)[kept] for field in "TE"]) * shrink**2
     signal = spectra_matrix(spectra, "TE")[..., : lmax + 1]
-    cl, beta = signal + np.eye(2)[..., None] * noise, np.array([spectra["TP"], spectra["EP"]])[:, : lmax + 1]
+    cl = signal + np.eye(2)[..., None] * noise
+    beta = np.array([spectra["TP"], spectra["EP"]])[:, : lmax + 1]
     local = bs.compressed_shape("local", cosmology, 4000, survey.cl(cosmology, fields="TE"), fields="TE")
     local = replace(local, filters=local.filters[..., kept])
-    groups = [
-        [
+
+    def shapes_in(fields: str) -> list[bs.Bispectrum]:
+        n = len(fields)
+        return [
             replace(local, filters=local.filters[:, :n], fields=fields),
             bs.shapes.lensing_secondary(signal[:n, :n], beta[:n], fields=fields, name="isw-lensing"),
-            *[bs.shapes.point_source(cosmology, lmax)] * (fields == "T"),
         ]
-        for n, fields in ((1, "T"), (2, "TE"))
-    ]
-    rng, found = np.random.default_rng(0), []
+
+    groups = [[*shapes_in("T"), bs.shapes.point_source(cosmology, lmax)], shapes_in("TE")]
+    rng = np.random.default_rng(0)
+    found = []
     for _ in range(skies):
         alm = lensed_sky(unlensed, lmax, rng) + scale(np.sqrt(noise), white(lmax, 2, rng))
         found.append([estimates(shapes, cl, alm) for shapes in groups])
