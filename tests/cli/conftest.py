@@ -64,8 +64,19 @@ def small_map(cli, model, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def estimate(cli, model, small_map):
-    """`estimate` of the small sky. A later option overrules an earlier one."""
-    return lambda *options, map=small_map: cli("estimate", map, model, "--shapes local --sims 4", *options)
+    """`estimate` of the small sky. An option that the test gives takes the place of the default."""
+
+    def run(*options, map=small_map):
+        given = " ".join(str(option) for option in options).split()
+        words = f"{model} --shapes local --sims 4".split()
+        defaults = [
+            f"{flag} {value}"
+            for flag, value in zip(words[::2], words[1::2], strict=True)
+            if flag not in given
+        ]
+        return cli("estimate", map, *defaults, *options)
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -39,6 +39,7 @@ def noise_source(o: Observation, sims: Any, map: Any, fit: bool) -> str:
 def check_noise_maps(o: Observation, noise: Maps, skies: Maps, *, force: bool) -> None:
     """Compare their frame and their size with those of the sky maps."""
     common_frame([*skies.paths, *noise.paths])
+    noise.check_free_of(skies)
     ratio = (o.clean(noise[0]).std(axis=1) / o.clean(skies[0]).std(axis=1).clip(1e-30))[0]
     if not 1e-3 < ratio < 3:  # a deep survey's noise can be so faint, but hardly thirty times fainter
         object_to(

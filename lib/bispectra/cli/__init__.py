@@ -17,18 +17,19 @@ from .options import Parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 2 for bad input, 1 for a run that failed and 130 for an interrupt."""
-    parser = Parser(prog="bispectra", description="Forecast, estimate and simulate CMB bispectra.")
-    parser.add_argument("--version", action="version", version=f"bispectra {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (forecast, estimate, simulate):
-        name, about = module.__name__.rpartition(".")[2], module.__doc__
-        usage = f"bispectra {name} {module.USAGE} [options]"
-        command = commands.add_parser(
-            name, help=about, description=about, usage=usage, prog=f"bispectra {name}"
-        )
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    """Run one command, and print its errors and warnings as single lines.
+
+    Parameters
+    ----------
+    arguments
+        The words that follow ``bispectra``. By default they are the process's own.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 2 for bad input, 1 for a run that failed and 130 for an interrupt.
+    """
+    parser = _parser()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), ExitStack() as stack:
@@ -61,6 +62,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _parser() -> Parser:
+    """Each command is a module with a docstring, `USAGE`, `add_arguments` and `run`."""
+    parser = Parser(prog="bispectra", description="Forecast, estimate and simulate CMB bispectra.")
+    parser.add_argument("--version", action="version", version=f"bispectra {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (forecast, estimate, simulate):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            usage=f"bispectra {name} {module.USAGE} [options]",
+            prog=f"bispectra {name}",
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
 def _is_later_rank(arguments: Sequence[str] | None) -> bool:
     """Under MPI every rank reads the options, but only the first should report a wrong one."""
     ranks = [os.environ.get(name, "0") for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")]
@@ -68,5 +88,5 @@ def _is_later_rank(arguments: Sequence[str] | None) -> bool:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    erase = "\r\033[K" * sys.stderr.isatty()  # a progress bar
+    erase = "\r\033[K" if sys.stderr.isatty() else ""  # a progress bar may be on the line
     print(f"{erase}bispectra: warning: {getattr(message, 'command_line', message)}", file=sys.stderr)

@@ -17,30 +17,38 @@ USAGE = "OUT.fits --nside N --lmax N [--fnl SHAPE=VALUE]"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `bispectra simulate` to its `parser`."""
     add = parser.add_argument
-    add("output", metavar="OUT.fits", help="I in µK, with Q and U for --fields E or TE")
-    add("--nside", type=int, required=True, metavar="N", help="of the HEALPix grid")
+    add("output", metavar="OUT.fits", help="the file to write: I in µK, with Q and U for --fields E or TE")
+    add("--nside", type=int, required=True, metavar="N", help="the HEALPix resolution of the map")
     add(
         "--lmax",
         type=int,
         required=True,
         metavar="N",
-        help="of the bispectrum; the Gaussian sky goes on to 3 nside - 1",
+        help="the last multipole of the bispectrum; the Gaussian sky goes on to 3 nside - 1",
     )
     add(
         "--fnl",
         action="append",
         metavar="SHAPE=VALUE",
-        help="comma-separated or repeated (default: a Gaussian sky)",
+        help="the amplitude of a shape, as in local=100; comma-separated or repeated (default: none)",
     )
     add("--generic", action="store_true", help="perturb all three legs of the local shape, as the paper does")
-    add("--seed", type=shared.number(int, 0), default=0, metavar="N", help="default: 0")
+    add(
+        "--seed",
+        type=shared.number(int, 0),
+        default=0,
+        metavar="N",
+        help="the same seed gives the same Gaussian sky and noise (default: 0)",
+    )
     add("--overwrite", action="store_true", help="replace OUT.fits if it exists")
     shared.add_common(parser)
     shared.add_instrument(parser, required=False)
 
 
 def _amplitudes(texts: list[str]) -> dict[str, float]:
+    """The amplitude of each shape, from the values of --fnl."""
     pairs = [item.rpartition("=") for text in texts for item in text.split(",")]
     try:
         values = [float(value if name else "") for name, _, value in pairs]
@@ -54,7 +62,9 @@ def _amplitudes(texts: list[str]) -> dict[str, float]:
 
 
 def run(options: argparse.Namespace) -> None:
-    fnl, cosmology = _amplitudes(options.fnl or []), Cosmology.load(options.cosmology)
+    """Simulate the map that the parsed `options` describe, and write it with them in its header."""
+    fnl = _amplitudes(options.fnl or [])
+    cosmology = Cosmology.load(options.cosmology)
     files.check_writable(options.output, options.overwrite)
     size = Grid.healpix(options.nside).npix * (80 if options.fields == "T" else 300)
     require_memory(size, "this map", "lower nside")

@@ -19,44 +19,81 @@ from ..observation.model import Observation
 _LARGEST_RMS_RATIO = 3
 """Between one simulation of the noise and the typical one."""
 
+_SAMPLE_SIZE = 4096
+"""The number of pixels on which two maps are compared."""
+
+_SAME_MAP, _SHARES_THE_SKY = 0.999, 0.9
+"""Correlations between a map of noise and a sky map. A half-difference has none."""
+
 
 class MapFiles:
-    """FITS files that share the options `reading` of `files.read_map`, such as `unit`."""
+    """FITS maps that are read alike, each only when it is needed.
+
+    Parameters
+    ----------
+    paths
+        The files.
+    reading
+        Options of `files.read_map`, such as ``unit="mK"`` or ``column="NOISE"``, for all of them.
+    """
 
     def __init__(self, paths: Sequence[PathLike], **reading: Any) -> None:
-        self.paths, self.reading = [os.fspath(path) for path in paths], reading
+        self.paths = [os.fspath(path) for path in paths]
+        self.reading = reading
 
 
 class Maps(Sequence[np.ndarray]):
     """Maps in the layout of an observation. A file is read anew whenever its map is asked for.
 
-    `source` is one map, or a sequence or a dictionary of them. A map is an array, a `SkyMap` or a path.
+    Each item is in µK, of shape (Stokes, npix), and 0 where the observation's mask leaves a pixel out.
+
+    Parameters
+    ----------
+    source
+        One map, or a sequence or a dictionary of them, or `MapFiles`. A map is an array, a `SkyMap`
+        or a path.
+    o
+        The observation, which gives the nside, the fields and the mask.
+    noise
+        Whether the maps hold noise alone.
+
+    Attributes
+    ----------
+    names
+        What messages call each map: its key, its path, or its number.
+    paths
+        Of those maps that are files.
     """
 
     def __init__(self, source: Any, o: Observation, *, noise: bool = False) -> None:
-        self._used, self._fields, self._lmax, self._noise = o.weight > 0, o.fields, o.lmax, noise
+        self._used = o.weight > 0
+        self._fields = o.fields
+        self._lmax = o.lmax
+        self._noise = noise
         self._reading: dict[str, Any] = {"fields": o.fields, "nside": o.grid.nside, "signal": not noise}
         if isinstance(source, MapFiles):
-            source, self._reading = source.paths, source.reading | self._reading
+            self._reading = source.reading | self._reading
+            source = source.paths
         keys = list(map(str, source)) if isinstance(source, Mapping) else []
         self._items = list(source.values()) if isinstance(source, Mapping) else self._listed(source)
+        kind = "noise map" if noise else "map"
         if len(self._items) == 0:
-            raise InputError(f"no {'noise ' * noise}map was given: give at least one.")
-        self.names = keys or [f"{'noise ' * noise}map {i}" for i in range(len(self))]
+            raise InputError(f"no {kind} was given: give at least one.")
+        self.names = keys or [f"{kind} {i}" for i in range(len(self))]
         self.paths: list[str] = []
         if isinstance(self._items, list):
             self._find_files(rename=not keys)
 
     def _listed(self, source: Any) -> Any:
+        """`source` as a sequence of maps, even if it is one map."""
         if isinstance(source, str | os.PathLike | SkyMap):
             return [source]
         if not hasattr(source, "__getitem__") or not hasattr(source, "__len__"):
             raise InputError(f"the maps are a {type(source).__name__}: give a list of arrays or of files.")
         if not isinstance(source, np.ndarray | list | tuple):
-            return source
-        rank = (
-            np.ndim(source[0]) if len(source) and not isinstance(source[0], str | os.PathLike | SkyMap) else 2
-        )
+            return source  # the user's own sequence, which may make its maps on demand
+        holds_numbers = len(source) > 0 and not isinstance(source[0], str | os.PathLike | SkyMap)
+        rank = np.ndim(source[0]) if holds_numbers else 2
         if rank == 0 or (rank == 1 and self._fields != "T"):
             return [source]
         if rank == 1 and len(source) == 3 and isinstance(source, np.ndarray):
@@ -84,21 +121,13 @@ class Maps(Sequence[np.ndarray]):
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
-        item, name = self._items[index], self.names[index] if len(self) > 1 or self._noise else "the map"
-        if isinstance(item, str | os.PathLike):
-            item, name = read_map(item, **self._reading), self.names[index]
+        item = self._items[index]
+        is_file = isinstance(item, str | os.PathLike)
+        name = self.names[index] if is_file or len(self) > 1 or self._noise else "the map"
+        if is_file:
+            item = read_map(item, **self._reading)
         if isinstance(item, SkyMap):
-            if (item.alm_lmax or self._lmax) < self._lmax:
-                raise InputError(
-                    f"the a_lm of {name} end at l = {item.alm_lmax}: lower `lmax|--lmax` to that."
-                )
-            if item.masks and not self._noise and self._used.all():
-                message = (
-                    f"{name} holds the masks {', '.join(item.masks)}, but none is used: give `mask|--mask`."
-                )
-                warnings.warn(message, BispectraWarning, stacklevel=1)
-            rows = {"T": slice(1), "E": slice(1, None), "TE": slice(None)}[self._fields]
-            item = np.where(item.valid, item.values, np.nan)[rows]
+            item = self._pixels(item, name)
         if np.iscomplexobj(item):
             raise InputError(f"{name} is complex: give pixels, such as Observation.grid.synthesis of a_lm.")
         values: np.ndarray = np.atleast_2d(np.ma.filled(np.ma.asarray(item, dtype=float), np.nan))
@@ -113,18 +142,37 @@ class Maps(Sequence[np.ndarray]):
             )
         return values
 
+    def _pixels(self, sky: SkyMap, name: str) -> np.ndarray:
+        """The rows that the observation uses, with NaN in the bad pixels."""
+        if (sky.alm_lmax or self._lmax) < self._lmax:
+            raise InputError(f"the a_lm of {name} end at l = {sky.alm_lmax}: lower `lmax|--lmax` to that.")
+        if sky.masks and not self._noise and self._used.all():
+            message = f"{name} holds the masks {', '.join(sky.masks)}, but none is used: give `mask|--mask`."
+            warnings.warn(message, BispectraWarning, stacklevel=1)
+        rows = {"T": slice(1), "E": slice(1, None), "TE": slice(None)}[self._fields]
+        return np.where(sky.valid, sky.values, np.nan)[rows]
+
+    @cached_property
+    def _summaries(self) -> tuple[np.ndarray, np.ndarray]:
+        """From one reading of each map: its signature, and a sample of its pixels at mean 0 and norm 1."""
+        signatures, samples = [], []
+        for values in progress(self, "reading maps") if len(self) > 1 else self:
+            rows = [row[used] for row, used in zip(values, self._used, strict=True)]
+            signatures.append([[row.std(), *row[np.arange(1, 4) * len(row) // 4]] for row in rows])
+            sample = rows[0][:: 1 + len(rows[0]) // _SAMPLE_SIZE]
+            sample = sample - sample.mean()
+            samples.append(sample / (np.linalg.norm(sample) or 1))
+        return np.array(signatures), np.array(samples)
+
     @cached_property
     def signatures(self) -> np.ndarray:
-        """A few numbers that tell each map from any other: (map, Stokes, rms and three pixels).
+        """A few numbers that tell each map from any other: (map, Stokes, rms and three pixels), in µK.
 
         Taking them reads every map, and refuses one that repeats another or is in another unit.
         """
-        found = []
-        for values in progress(self, "reading maps"):
-            rows = [row[used] for row, used in zip(values, self._used, strict=True)]
-            found.append([[row.std(), *row[np.arange(1, 4) * len(row) // 4]] for row in rows])
-        signatures, seen = np.array(found), dict[bytes, str]()
+        signatures = self._summaries[0]
         typical = np.median(signatures[..., 0], axis=0)
+        seen: dict[bytes, str] = {}
         for name, signature in zip(self.names, signatures, strict=True):
             rms = signature[:, 0]
             if not rms.all():
@@ -137,3 +185,29 @@ class Maps(Sequence[np.ndarray]):
                 raise InputError(f"{name} repeats {seen[signature.tobytes()]}: give each map once.")
             seen[signature.tobytes()] = name
         return signatures
+
+    def check_free_of(self, skies: "Maps") -> None:
+        """Refuse these maps of noise if one of them is a sky map, and warn if one is much like it.
+
+        The maps are compared by their correlation, so another file name, unit or precision hides nothing.
+
+        Parameters
+        ----------
+        skies
+            The maps that are analysed, under the same observation.
+        """
+        correlations = np.abs(self._summaries[1] @ skies._summaries[1].T)
+        noise, sky = np.unravel_index(correlations.argmax(), correlations.shape)
+        remedy = (
+            "give noise alone, such as half the difference of two half-missions; if that is a column of the "
+            "sky's own file, name it with `MapFiles(column=)|--noise-map-column`"
+        )
+        if correlations.max() > _SAME_MAP:
+            raise InputError(f"{self.names[noise]} is given as noise, but is the sky map itself: {remedy}.")
+        if correlations.max() > _SHARES_THE_SKY:
+            warnings.warn(
+                f"{self.names[noise]} is given as noise, but has a correlation of {correlations.max():.2f} "
+                f"with {skies.names[sky]}, so it seems to hold the same sky: {remedy}.",
+                BispectraWarning,
+                stacklevel=1,
+            )

@@ -9,11 +9,12 @@ from ._open import read_text
 from .beams import holds_pixel_window, read_beam
 from .maps import SkyMap, check_map, check_writable, read_map, write_map
 from .masks import read_mask
-from .noise import read_hits, read_noise_spectra, read_noise_variance, white_noise_variance
+from .noise import read_hits, read_noise_variance, white_noise_variance
+from .noise_spectra import NoiseTable, read_noise_spectra
 from .spectra import read_spectra
 
 __all__ = [
-    "SkyMap", "check_map", "check_writable", "common_frame", "holds_pixel_window", "read_beam", "read_hits",
-    "read_map", "read_mask", "read_noise_spectra", "read_noise_variance", "read_spectra", "read_text",
-    "white_noise_variance", "write_map",
+    "NoiseTable", "SkyMap", "check_map", "check_writable", "common_frame", "holds_pixel_window", "read_beam",
+    "read_hits", "read_map", "read_mask", "read_noise_spectra", "read_noise_variance", "read_spectra",
+    "read_text", "white_noise_variance", "write_map",
 ]  # fmt: skip

@@ -6,6 +6,8 @@ Arrays are indexed from ℓ = 0. The bounds are wide around ΛCDM; a spectrum ou
 import numpy as np
 
 T_CMB = 2.7255e6
+"""The mean temperature of the CMB, in µK."""
+
 UNITS = {"uK2": 1.0, "K2": 1e12, "dimensionless": T_CMB**2}
 """µK² per unit."""
 
@@ -14,6 +16,7 @@ _LOW, _HIGH = 450.0, 2200.0  # its D_ℓ in µK²; narrower than the factor 7.4 
 
 
 def as_dl(values: np.ndarray, convention: str) -> np.ndarray:
+    """D_ℓ = ℓ(ℓ+1)C_ℓ/2π, from `values` in the `convention` "cl" or "dl"."""
     l = np.arange(len(values))
     return values if convention == "dl" else values * l * (l + 1) / (2 * np.pi)
 
@@ -66,7 +69,8 @@ def _polarisation_of(values: np.ndarray, tt: np.ndarray, convention: str) -> str
         return "TE"
     if not (ratio[2:] >= 0).all():
         return None
-    size, dl = np.median(ratio[90:151]), as_dl(values, convention)
+    size = np.median(ratio[90:151])
+    dl = as_dl(values, convention)
     rise = np.median(dl[70:101]) > 1.5 * np.median(dl[15:26])  # lensing potentials and their crosses do not
     if rise and 1e-4 < size < 1e-3:
         return "EE"

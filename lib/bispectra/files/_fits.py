@@ -35,11 +35,13 @@ def split_path(path: PathLike) -> tuple[str, list[str]]:
 
 
 def is_fits(file: str) -> bool:
+    """Whether the file begins as FITS does, once it is unzipped."""
     with opened(file) as stream:
         return stream.read(9).upper() == b"SIMPLE  ="
 
 
 def is_alm(table: Table) -> bool:
+    """Whether a table holds a_ℓm, in the columns index, real and imaginary that healpy writes."""
     return table.named("index.*|real|imag(inary)?")[:3] == [0, 1, 2]
 
 
@@ -51,12 +53,12 @@ def choose(
     Unless the path names them, it is the first that `accept` takes and, where possible, that has a column
     matching one of `wanted`, in order of preference. `what` names the expected content in messages.
     """
-    tables, chosen = fits_tables(path), split_path(path)[1]
+    tables = fits_tables(path)
     usable = list(filter(accept, tables))
     if not usable:
         fault = f"is truncated, or is a flat image or a FITS file of something else: give {what}"
         raise tables[0].error(fault) if tables else InputError(f"{path} {fault}.")
-    if chosen:
+    if split_path(path)[1]:
         return usable
     first = next((table for name in wanted for table in usable if table.named(name)), usable[0])
     alike = [table for table in usable if table.names == first.names]
@@ -74,13 +76,17 @@ def fits_tables(path: PathLike) -> list[Table]:
     """The extensions that the path names, or else all that hold columns. An image's rows are its columns."""
     file, chosen = split_path(path)
     if not is_fits(file):
-        raise InputError(f"{file} is not a FITS file: give one{', or drop the brackets' * bool(chosen)}.")
+        remedy = "give one, or drop the brackets" if chosen else "give one"
+        raise InputError(f"{file} is not a FITS file: {remedy}.")
     with _reading(file) as stream:
         headers = list(_headers(file, stream))
         names = {n: _column_names(own) for n, own in enumerate(headers) if _column_names(own)}
         length = stream.tell()
     titles = {n: str(headers[n].get("EXTNAME", "")) for n in names}
-    shown = [f"[{n}] {titles[n]}".strip() + f" ({', '.join(names[n][:6])})" * any(names[n]) for n in names]
+    shown = []
+    for n, columns in names.items():
+        title = f"[{n}] {titles[n]}".strip()
+        shown.append(f"{title} ({', '.join(columns[:6])})" if any(columns) else title)
     listing = f" The extensions are {', '.join(shown)}: choose one as in {file}[{max(names, default=1)}]."
 
     def number(name: str) -> int:
@@ -93,14 +99,17 @@ def fits_tables(path: PathLike) -> list[Table]:
         header = headers[0] | headers[n]
         common = next((header[key] for key in ("BUNIT", "TUNIT", "UNITS", "UNIT") if key in header), "")
         units = [str(header.get(f"TUNIT{i + 1}") or common) for i in range(len(names[n]))]
-        label, others = (f"{file}[{n}]", listing) if len(names) > 1 else (file, "")
-        return Table(label, names[n], units, header, partial(_columns, file, n, length), others)
+        load = partial(_columns, file, n, length)
+        if len(names) == 1:
+            return Table(file, names[n], units, header, load)
+        return Table(f"{file}[{n}]", names[n], units, header, load, extensions=listing)
 
     return [table(n) for n in list(map(number, chosen)) or names]
 
 
 @contextmanager
 def _reading(file: str) -> Iterator[BufferedIOBase]:
+    """The file's bytes. Whatever astropy raises for a damaged file becomes an InputError."""
     from astropy.io.fits import VerifyError
 
     with opened(file) as stream, warnings.catch_warnings():
@@ -131,6 +140,7 @@ def _headers(file: str, stream: BufferedIOBase) -> Iterator[dict[str, Any]]:
 
 
 def _keywords(raw: bytes) -> dict[str, Any]:
+    """A header's keywords in upper case, with the first value of each."""
     from astropy.io import fits
 
     raw = re.sub(rb"\xc2\xb5|\xce\xbc", b" u", raw).replace(b"\xb5", b"u")  # units get typed with µ
@@ -167,7 +177,8 @@ def _columns(file: str, number: int, length: int) -> list[np.ndarray]:
         if isinstance(stream, gzip.GzipFile):
             require_memory(2 * length, f"unzipping {file}", "unzip it on disk first")
         with fits.open(stream, decompress_in_memory=True) as parts:
-            part, data = parts[number], parts[number].data
+            part = parts[number]
+            data = part.data
             if not data.dtype.names:
                 rows = np.atleast_2d(data.squeeze())
                 return list(rows.T if len(rows) > rows.shape[1] else rows)

@@ -33,7 +33,18 @@ def _frame_of(*tables: Table) -> str | None:
 
 
 def common_frame(paths: Iterable[PathLike | None]) -> str | None:
-    """The one coordinate frame that FITS files name, or None if none does. Two frames are refused."""
+    """Check that FITS files agree in their coordinate frame.
+
+    Parameters
+    ----------
+    paths
+        The files. Any None among them is skipped.
+
+    Returns
+    -------
+    str or None
+        "galactic", "ecliptic" or "equatorial"; or None if no file names a frame. Two frames are refused.
+    """
     named = {frame: path for path in paths if path and (frame := _frame_of(*fits_tables(path)))}
     if len(named) > 1:
         clash = " but ".join(f"{path} is in {frame} coordinates" for frame, path in named.items())
@@ -42,9 +53,23 @@ def common_frame(paths: Iterable[PathLike | None]) -> str | None:
 
 
 class HealpixFile:
-    """A table whose geometry is sound, and whose frame is that of `coordinates`, if both name one.
+    """A table of HEALPix pixels whose geometry has been checked.
 
-    `table` holds the data columns, without the pixel numbers of a partial sky.
+    Parameters
+    ----------
+    table
+        One extension of a FITS file.
+    ordering
+        "ring" or "nested", if the header has none.
+    coordinates
+        The frame that is expected. A table that names another is refused.
+
+    Attributes
+    ----------
+    table
+        The columns of data, without the pixel numbers of a partial sky.
+    nside, coordinates
+        The table's own. `coordinates` is None if it names no frame.
     """
 
     def __init__(self, table: Table, ordering: str | None, coordinates: str | None) -> None:
@@ -52,40 +77,32 @@ class HealpixFile:
         marked = "healpix" if header.keys() & {"ORDERING", "NSIDE", "TFIELDS"} else ""
         if simplified(header.get("PIXTYPE", marked)) != "healpix":
             raise table.error("is not marked as HEALPix (no PIXTYPE = 'HEALPIX'): give a HEALPix map")
-        self.table, self._partial = table, None
+        self.table = table
+        self._partial = None  # of a partial sky, the table with its pixel numbers
         if simplified(header.get("INDXSCHM")) == "explicit" or 0 in table.named("pix(el)?s?"):
-            self.table = replace(table, names=table.names[1:], units=table.units[1:])
-            self.table.load, self._partial = lambda: table.columns[1:], table
+            self._partial = table
+            self.table = replace(
+                table, names=table.names[1:], units=table.units[1:], load=lambda: table.columns[1:]
+            )
             if not self.table.names:
                 raise table.error("is a partial sky, with pixel numbers but no data: correct INDXSCHM")
-
-        nside = header["NSIDE"] if "NSIDE" in header else math.sqrt(table.columns[0].size / 12)
-        if "NSIDE" not in header and (self._partial or nside % 1):
-            raise table.error("has no NSIDE keyword and is no whole sky: give a HEALPix map, with NSIDE")
-        if not (digits := str(nside).removesuffix(".0")).isdecimal() or not 1 <= int(digits) <= MAX_NSIDE:
-            raise table.error(f"has nside {digits}, outside 1 to {MAX_NSIDE}: degrade it, or correct NSIDE")
-        self.nside = int(digits)
-
-        stated, given = _NESTED.get(simplified(header.get("ORDERING"))), _NESTED.get(simplified(ordering))
-        if ordering is not None and given is None:
-            raise InputError(f"{_ORDERING} is {ordering!r}: give ring or nested.")
-        self._nested = given if stated is None else stated
-        if self._nested is None:
-            raise table.error(f"has no usable ORDERING keyword: give {_ORDERING}, as ring or nested")
-        if given not in (None, self._nested):
-            warn(f"{table.path} is read as {header['ORDERING']}, as its header says, whatever {_ORDERING} is")
+        self.nside = _nside(table, is_partial=self._partial is not None)
+        self._nested = _is_nested(table, ordering)
         if self._nested and self.nside & (self.nside - 1):
             raise table.error(f"is NESTED, but its nside {self.nside} is no power of 2: correct the header")
 
-        self.coordinates, expected = _frame_of(table), _frame(coordinates)
+        self.coordinates = _frame_of(table)
+        expected = _frame(coordinates)
         if coordinates is not None and expected is None:
             raise InputError(f"coordinates is {coordinates!r}: give galactic, ecliptic or equatorial.")
         if expected and self.coordinates not in (None, expected):
             raise table.error(f"is in {self.coordinates} coordinates but the map is in {expected}: {_ROTATE}")
 
     def check_size(self, index: int) -> None:
-        size, npix = self.table.columns[index].size, 12 * self.nside**2
-        if size != (expected := self._partial.columns[0].size if self._partial else npix):
+        """Refuse a column that does not have one value for each pixel."""
+        size = self.table.columns[index].size
+        expected = self._partial.columns[0].size if self._partial else 12 * self.nside**2
+        if size != expected:
             fault = f"has {size} values where its header (nside {self.nside}) calls for {expected}"
             raise self.table.error(f"{fault}: correct the header or write the map again", index)
 
@@ -96,7 +113,8 @@ class HealpixFile:
         self.check_size(index)
         values = self.table.values(index)
         bad = ~(np.abs(values) < _UNSEEN_ABOVE)
-        keyword, n = self.table.header.get, index + 1 + bool(self._partial)
+        keyword = self.table.header.get
+        n = index + (2 if self._partial else 1)  # FITS counts from 1, and counts the pixel numbers
         if isinstance(null := keyword(f"TNULL{n}"), int):
             null = null * keyword(f"TSCAL{n}", 1) + keyword(f"TZERO{n}", 0)
         for mark in (keyword("BAD_DATA"), null):
@@ -108,13 +126,40 @@ class HealpixFile:
             if not ((pixels >= 0) & (pixels < npix)).all() or (pixels % 1).any() or _repeats(pixels):
                 fault = f"needs distinct pixel numbers of nside {self.nside}: correct NSIDE and INDXSCHM"
                 raise self._partial.error(fault, 0)
-            values, observed = np.full(npix, np.nan), values
+            observed = values
+            values = np.full(npix, np.nan)
             values[pixels.astype(np.int64)] = observed
         if self._nested:
             import healpy
 
             return healpy.reorder(values, n2r=True)
         return values
+
+
+def _nside(table: Table, *, is_partial: bool) -> int:
+    header = table.header
+    nside = header["NSIDE"] if "NSIDE" in header else math.sqrt(table.columns[0].size / 12)
+    if "NSIDE" not in header and (is_partial or nside % 1):
+        raise table.error("has no NSIDE keyword and is no whole sky: give a HEALPix map, with NSIDE")
+    digits = str(nside).removesuffix(".0")
+    if not digits.isdecimal() or not 1 <= int(digits) <= MAX_NSIDE:
+        raise table.error(f"has nside {digits}, outside 1 to {MAX_NSIDE}: degrade it, or correct NSIDE")
+    return int(digits)
+
+
+def _is_nested(table: Table, ordering: str | None) -> bool:
+    stated = _NESTED.get(simplified(table.header.get("ORDERING")))
+    given = _NESTED.get(simplified(ordering))
+    if ordering is not None and given is None:
+        raise InputError(f"{_ORDERING} is {ordering!r}: give ring or nested.")
+    nested = given if stated is None else stated
+    if nested is None:
+        raise table.error(f"has no usable ORDERING keyword: give {_ORDERING}, as ring or nested")
+    if given not in (None, nested):
+        warn(
+            f"{table.path} is read as {table.header['ORDERING']}, as its header says, whatever {_ORDERING} is"
+        )
+    return nested
 
 
 def _repeats(numbers: np.ndarray) -> bool:

@@ -37,6 +37,7 @@ def simplified(name: Any) -> str:
 
 
 def is_stated(text: str) -> bool:
+    """Whether a header's value says anything: healpy and others write "unknown" for no unit."""
     return simplified(text) not in ("", "unknown", "none", "na", "undefined", "undef")
 
 
@@ -50,18 +51,35 @@ def temperature_scale(unit: str, power: int = 1) -> float | None:
 
 
 def setting(option: str, value: str) -> str:
-    """The option `argument|--flag` with a value, as a message writes it."""
-    argument, flag = option.strip("`").split("|")
+    """Write an option with a value, for a message. `core.errors` explains how options are marked."""
+    argument, flag = option.split("`")[1].split("|")
     return f'`{argument}="{value}"|{flag} {value}`'
 
 
 def warn(message: str) -> None:
+    """Give a `BispectraWarning` of a `message` that lacks its full stop."""
     warnings.warn(f"{message}.", BispectraWarning, stacklevel=3)
 
 
 @dataclass
 class Table:
-    """`names` and `units` are "" where the file has none. `load` gives the columns, when one is needed."""
+    """A table in a text file, or one extension of a FITS file.
+
+    Attributes
+    ----------
+    path
+        The file and its extension, as messages name them.
+    names, units
+        One for each column; "" where the file has none.
+    header
+        The FITS keywords. A text file has none.
+    load
+        Gives the columns. It is called only when one is needed, since a map may be large.
+    extensions
+        A sentence on the other parts of a FITS file, for messages.
+    notes
+        The text above and below the rows of a text file.
+    """
 
     path: str
     names: list[str]
@@ -69,10 +87,16 @@ class Table:
     header: dict[str, Any]
     load: Callable[[], list[np.ndarray]]
     extensions: str = ""
-    """A sentence on the other parts of a FITS file."""
+    notes: str = ""
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the table comes from a text file."""
+        return not self.header
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
+        """The columns, in the types that the file stores."""
         return self.load()
 
     def values(self, index: int) -> np.ndarray:
@@ -98,21 +122,41 @@ class Table:
         return found[0]
 
     def label(self, index: int | None) -> str:
-        name = "" if index is None or not self.names[index] else f" ({self.names[index]})"
-        return self.path if index is None else f"column {index}{name} of {self.path}"
+        """Name a column for a message; or the whole table, for None."""
+        if index is None:
+            return self.path
+        name = f" ({self.names[index]})" if self.names[index] else ""
+        return f"column {index}{name} of {self.path}"
 
     def error(self, fault: str, index: int | None = None) -> InputError:
         """The refusal of the table or of one column, with what else the file has to offer."""
-        shown = ", ".join(f"{i} {name}".strip() for i, name in enumerate(self.names[:20]))
-        listing = f" Its columns, counted from 0, are {shown}{' ..' * (len(self.names) > 20)}."
-        return InputError(f"{self.label(index)} {fault}.{listing * any(self.names)}{self.extensions}")
+        message = f"{self.label(index)} {fault}."
+        if any(self.names):
+            shown = [f"{i} {name}".strip() for i, name in enumerate(self.names[:20])]
+            if len(self.names) > len(shown):
+                shown.append("and more")
+            message += f" Its columns, counted from 0, are {', '.join(shown)}."
+        return InputError(message + self.extensions)
 
     def settle(
         self, stated: str, given: str | None, option: str, choices: str, parse: Callable[[str], float | None]
     ) -> float | None:
-        """The meaning of what the header has `stated` and the `option` has `given`; None if neither speaks.
+        """Settle a unit or a convention between the header and the user.
 
-        An option that contradicts the header is refused unless it is written ``force:VALUE``.
+        Parameters
+        ----------
+        stated, given
+            What the header says, and what the user says. If they differ, `given` is refused unless it is
+            written ``force:VALUE``.
+        option, choices
+            The option and its possible values, for messages.
+        parse
+            Gives the number that a text stands for, or None if it knows none.
+
+        Returns
+        -------
+        float or None
+            That number, or None if neither the header nor the user speaks.
         """
         if given is None:
             if is_stated(stated) and parse(stated) is None:
@@ -122,7 +166,8 @@ class Table:
         value = given.removeprefix("force:")
         if parse(value) is None:
             raise InputError(f"{option} is {given!r}: give {choices}.")
-        if is_stated(stated) and value == given and parse(stated) != parse(value):
+        is_forced = value != given
+        if is_stated(stated) and not is_forced and parse(stated) != parse(value):
             raise self.error(
                 f"says {stated!r}, but {option} is {value}: drop it or, if the header is wrong, "
                 f"give {setting(option, f'force:{value}')}"

@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,48 +24,98 @@ _MAX_COLUMNS = 64
 _LARGEST = 1e100  # anything above is a fill value, and would overflow in products
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """What the rows of numbers show of the line that heads them."""
+
+    delimiter: str | None
+    """None for blanks."""
+    margin: int
+    """The number of empty columns on the left."""
+    count: int
+    """The number of the other columns."""
+    has_row_numbers: bool
+    """Whether a heading that is one name short lacks that of row numbers, as R's does, or that of remarks."""
+    ends_in_remark: bool
+    """Whether the last column is a remark that takes the rest of its line."""
+
+
 def read_text_table(path: str, heading: str) -> Table:
     """Read rows of numbers. Blank rows, comments, and words above or below the rows are skipped.
 
-    The columns are named by the last line above them that has a name for each, of which one is ℓ or
-    most match `heading`. The header's "COMMENT" is all the text above them. Empty cells are NaN, and a
-    column of remarks keeps its place, as empty strings.
+    Parameters
+    ----------
+    path
+        A text file.
+    heading
+        A pattern for the simplified names that the columns may have. They are named by the last line above
+        the rows that has a name for each, of which one is ℓ or most match `heading`.
+
+    Returns
+    -------
+    Table
+        Empty cells are NaN. A column of remarks keeps its place, as empty strings.
     """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if re.search(r"\w", line)}
     body = {n: re.sub(r"\s#(?!N/A).*", "", line) for n, line in lines.items() if not _COMMENT.match(line)}
     delimiter = _delimiter(list(body.values()))
-    split = {n: _split(line, delimiter) for n, line in body.items()}
-    remarks, end = _remarks([_kinds(cells) for cells in split.values()])
-    rows = {n: _trimmed([c * (j not in remarks) for j, c in enumerate(split[n][:end])]) for n in split}
-    rows = {n: cells for n, cells in rows.items() if set(_kinds(cells)) - {"-"} == {"n"}}
+    cells = {n: _split(line, delimiter) for n, line in body.items()}
+    remarks, last_remark = _remarks([_kinds(row) for row in cells.values()])
+    rows = _rows_of_numbers(cells, remarks, last_remark)
     if not rows:
         raise InputError(f"{path} has no rows of numbers: give a table with a row for each multipole.")
     first, last = min(rows), max(rows)
-    is_title = len(rows[first]) == 1 < len(rows[last])  # such as 2018
-    if first < last and (is_title or _is_numbering(rows[first])):
-        del rows[first]
-        first = min(rows)
     above = [line for n, line in lines.items() if n < first]
+    below = [line for n, line in lines.items() if n > last]
     for n in body:
-        if first < n < last and n not in rows and lines[n] not in above:
+        if first < n < last and n not in rows and lines[n] not in above:  # a heading may be repeated
             raise InputError(f"line {n} of {path} is not a row of numbers ({lines[n][:60]!r}): correct it.")
-    above = [line[comment.end() :] if (comment := _COMMENT.match(line)) else line for line in above]
 
     data = _numbers(path, rows)
-    columns = list(data if data.shape[1] > _MAX_COLUMNS >= len(data) else data.T)
-    columns += [np.nan * columns[0]] * (max(remarks, default=0) + 1 - len(columns))
+    is_transposed = data.shape[1] > _MAX_COLUMNS >= len(data)
+    columns = list(data if is_transposed else data.T)
+    while len(columns) <= max(remarks, default=0):
+        columns.append(np.full(len(columns[0]), np.nan))
+    # A spreadsheet may leave empty columns to the left of the table.
     margin = next((j for j, values in enumerate(columns) if j in remarks or not np.isnan(values).all()), 0)
-    # One name short, a heading lacks that of R's or pandas's row numbers, or else that of the remarks.
-    numbered = end is None or not (columns[margin + 1] % 1).any()
-    names, units = _headings(
-        above, delimiter, margin, len(columns) - margin, heading, numbered, end is not None
+    layout = _Layout(
+        delimiter,
+        margin,
+        count=len(columns) - margin,
+        has_row_numbers=last_remark is None or not (columns[margin + 1] % 1).any(),
+        ends_in_remark=last_remark is not None,
     )
+    names, units = _headings([_uncommented(line) for line in above], layout, heading)
     columns = [np.full(len(values), "") if j in remarks else values for j, values in enumerate(columns)]
-    return Table(path, names, units, {"COMMENT": "\n".join(above)}, lambda: columns[margin:])
+    notes = "\n".join(map(_uncommented, above + below))
+    return Table(path, names, units, {}, lambda: columns[margin:], notes=notes)
+
+
+def _uncommented(line: str) -> str:
+    mark = _COMMENT.match(line)
+    return line[mark.end() :] if mark else line
+
+
+def _rows_of_numbers(
+    cells: dict[int, list[str]], remarks: set[int], last_remark: int | None
+) -> dict[int, list[str]]:
+    """By line number, the rows that hold nothing but numbers and blanks once their remarks are blanked."""
+    rows = {}
+    for n, row in cells.items():
+        row = _trimmed(["" if j in remarks else cell for j, cell in enumerate(row[:last_remark])])
+        if set(_kinds(row)) - {"-"} == {"n"}:
+            rows[n] = row
+    if len(rows) > 1:
+        first, last = min(rows), max(rows)
+        is_title = len(rows[first]) == 1 < len(rows[last])  # such as 2018
+        if is_title or _is_numbering(rows[first]):
+            del rows[first]
+    return rows
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, without quotes, and without the blanks that group thousands."""
     if delimiter is None:
         cells = line.split()
     else:
@@ -84,7 +135,13 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _kinds(cells: list[str]) -> str:
     """A letter for each cell: n for a number, - for a blank, and w for words."""
-    return "".join("n" if _NUMBER.fullmatch(c) else "-" if _BLANK.fullmatch(c) else "w" for c in cells)
+    kinds = ""
+    for cell in cells:
+        if _NUMBER.fullmatch(cell):
+            kinds += "n"
+        else:
+            kinds += "-" if _BLANK.fullmatch(cell) else "w"
+    return kinds
 
 
 def _remarks(rows: list[str]) -> tuple[set[int], int | None]:
@@ -120,6 +177,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _numbers(path: str, rows: dict[int, list[str]]) -> np.ndarray:
+    """The rows as an array (row, column). Decimal commas are taken only if every cell agrees."""
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     for n, row in rows.items():
         if len(row) != width:
@@ -145,22 +203,31 @@ def _numbers(path: str, rows: dict[int, list[str]]) -> np.ndarray:
     return np.where(np.abs(values) < _LARGEST, values, np.nan).reshape(-1, width)
 
 
-def _headings(
-    above: list[str], delimiter: str | None, margin: int, count: int, heading: str, numbered: bool, rest: bool
-) -> tuple[list[str], list[str]]:
-    """Names and units of the `count` columns after a `margin`; the last may take the `rest` of a line."""
+def _headings(above: list[str], layout: _Layout, heading: str) -> tuple[list[str], list[str]]:
+    """The names and the units of the columns, from the last of the lines `above` that can head them."""
     for line in reversed(above):
-        line = _UNIT.sub(lambda unit: re.sub(r"[\s,;]", "", unit[1]), line)
-        for splitter in (delimiter, None, ","):
-            cells = _split(line, splitter)[
-                : margin + count if splitter == delimiter and (rest or splitter) else None
-            ]
-            cells = cells[margin:] if len(cells) == margin + count else [cell for cell in cells if cell]
-            if len(cells) == count - 1:
-                cells = ["", *cells] if numbered else [*cells, ""]
-            names = [re.sub(r"^\d+:", "", _UNIT.sub("", cell)) for cell in cells]
+        for splitter in (layout.delimiter, None, ","):
+            cells = _heading_cells(line, splitter, layout)
+            names = [re.sub(r"^\d+:", "", _UNIT.sub("", cell)) for cell in cells]  # CLASS numbers its names
             words = [simplified(name) for name in names if name]
-            known = 2 * sum(bool(re.fullmatch(heading, word)) for word in words) > len(words)
-            if len(names) == count and (known or any(re.fullmatch(MULTIPOLE, word) for word in words)):
+            mostly_known = 2 * sum(bool(re.fullmatch(heading, word)) for word in words) > len(words)
+            names_l = any(re.fullmatch(MULTIPOLE, word) for word in words)
+            if len(names) == layout.count and (mostly_known or names_l):
                 return names, [unit[1][1:-1] if (unit := _UNIT.search(cell)) else "" for cell in cells]
-    return [""] * count, [""] * count
+    return [""] * layout.count, [""] * layout.count
+
+
+def _heading_cells(line: str, splitter: str | None, layout: _Layout) -> list[str]:
+    """A line split into what may be a name, with its unit, for each column."""
+    line = re.sub(r"^\W*columns?\s*[:=][\s,;]*", "", line, flags=re.I)
+    if re.fullmatch(r"(\W*\[[^\]]*\])+\W*", line):  # with nothing outside them, brackets hold names
+        return [name.strip() for name in re.findall(r"\[([^\]]*)\]", line)]
+    line = _UNIT.sub(lambda unit: re.sub(r"[\s,;]", "", unit[1]), line)
+    cells = _split(line, splitter)
+    width = layout.margin + layout.count
+    if splitter == layout.delimiter and (layout.ends_in_remark or splitter):
+        cells = cells[:width]
+    cells = cells[layout.margin :] if len(cells) == width else [cell for cell in cells if cell]
+    if len(cells) == layout.count - 1:
+        return ["", *cells] if layout.has_row_numbers else [*cells, ""]
+    return cells

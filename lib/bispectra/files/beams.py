@@ -21,12 +21,27 @@ _NEGLIGIBLE = 1e-3  # a beam that has fallen to this may round to zero
 def read_beam(
     path: PathLike, lmax: int | None, *, column: Column | None = None, fields: str = "T"
 ) -> np.ndarray:
-    """b_ℓ from ℓ = 0: shape (1, lmax+1) for `fields` "T", else (2, lmax+1) for temperature and polarisation.
+    """Read a beam transfer function b_ℓ, the factor by which the telescope damps each a_ℓm.
 
-    `column` is a name or a number from 0 (the ℓ column counts), or two of them, comma-separated. A file with
-    one beam serves both fields. With `lmax` None, the result runs as far as the file does.
+    Parameters
+    ----------
+    path
+        A text table, a FITS table or a FITS image of a few rows. It holds b_ℓ, not its square.
+    lmax
+        The last multipole, which the file must reach. None reads as far as the file goes.
+    column
+        A name, or a number from 0, where ℓ counts; or two, comma-separated, for temperature and polarisation.
+    fields
+        "T", "E" or "TE".
+
+    Returns
+    -------
+    numpy.ndarray
+        b_ℓ from ℓ = 0: shape (1, lmax + 1) for fields "T", else (2, lmax + 1) for temperature and
+        polarisation. A file with one beam serves both.
     """
-    polarised, table = check_fields(fields) != "T", _beam_table(path, lmax, column)
+    polarised = check_fields(fields) != "T"
+    table = _beam_table(path, lmax, column)
     if table.named(_ANGLE):
         raise table.error(f"is a beam profile in angle: give {_WHAT} (healpy.beam2bl makes one)")
     file = Multipoles(table, _WHAT)
@@ -34,8 +49,10 @@ def read_beam(
     if len(given) > 2:
         raise table.error(f"cannot be read as {column!r}: give one {_COLUMN}, or two for T,P")
     chosen = given or _beam_columns(file, polarised)
-    beams = [_beam(file, index) for index in (chosen[0], chosen[-1])[: 1 + polarised]]
-    if file.column is None and "NAXIS" not in table.header:  # in FITS, row 0 is ℓ = 0 by convention
+    beams = [_beam(file, chosen[0])]
+    if polarised:
+        beams.append(_beam(file, chosen[-1]))
+    if file.column is None and table.is_text:  # in FITS, row 0 is ℓ = 0 by convention
         start = np.array([file.values(index)[:2] for index in file.data])
         if not ((start[:, 0] > 0) & (np.abs(start - 1).min(axis=1) < 1e-6)).any():
             raise table.error("has no ℓ column, and does not start with the 1 of ℓ = 0: add an ℓ column")
@@ -45,10 +62,22 @@ def read_beam(
 
 
 def holds_pixel_window(beam: PathLike | np.ndarray, nside: int, *, column: Column | None = None) -> bool:
-    """Whether a beam, as a file or as b_ℓ, shows that it includes the pixel window of `nside`.
+    """Tell whether a beam already includes the pixel window, which must then not be applied again.
 
-    It does if it is ten times closer to a Gaussian once the window is divided out. A file whose numbers
-    leave that open does if it has the column INT_BEAM, in which Planck gives beam and window together.
+    Parameters
+    ----------
+    beam
+        A file for `read_beam`, or b_ℓ from ℓ = 0, of which the first row counts.
+    nside
+        Of the map whose pixel window is looked for.
+    column
+        As for `read_beam`.
+
+    Returns
+    -------
+    bool
+        True if the beam is ten times closer to a Gaussian once the window is divided out. Where the numbers
+        leave that open, True if the file has the column INT_BEAM, in which Planck gives the two together.
     """
     by_name = not isinstance(beam, np.ndarray) and bool(_beam_table(beam, None, column).named("intbeam"))
     b = np.atleast_2d(beam if isinstance(beam, np.ndarray) else read_beam(beam, None, column=column))[0]
@@ -76,8 +105,10 @@ def _is_high_pass(beam: np.ndarray) -> bool:
 
 
 def _beam_columns(file: Multipoles, polarised: bool) -> list[int]:
+    """The column of the beam, and that of polarisation's if it has its own."""
     table = file.table
-    temperature, polarisation = table.named(_TEMPERATURE), table.named(_POLARISATION)
+    temperature = table.named(_TEMPERATURE)
+    polarisation = table.named(_POLARISATION)
     if table.named(_SQUARED) and not temperature:
         raise table.error("holds the window b_ℓ²: give its square root, b_ℓ")
     named = len(temperature) == 1 and len(polarisation) <= 1
@@ -97,12 +128,15 @@ def _beam_columns(file: Multipoles, polarised: bool) -> list[int]:
         raise table.error(doubt)
     if not agree and polarised and not polarisation:
         warn(f"{table.label(temperature[0])} serves polarisation too, but the file {doubt}")
-    return temperature + polarisation if named else beams[: 1 + (len(beams) == 4)]
+    if named:
+        return temperature + polarisation
+    return beams[:2] if len(beams) == 4 else beams[:1]
 
 
 def _beam(file: Multipoles, index: int) -> np.ndarray:
     """One column, up to where blanks or padding begin."""
-    beam, remedy = file.values(index), f"give {_WHAT} normalised to 1, or choose with {_COLUMN}"
+    beam = file.values(index)
+    remedy = f"give {_WHAT} normalised to 1, or choose with {_COLUMN}"
     if index not in file.data or not (_is_normalised(beam) or _is_high_pass(beam)):
         raise file.table.error(f"is {beam[2]:.3g} at ℓ = 2: {remedy}", index)
     beam[:2] = np.where(beam[:2] > 0, beam[:2], 1.0) if _is_normalised(beam) else beam[2]

@@ -12,6 +12,8 @@ from ._healpix import HealpixFile, common_frame, resample
 from ._table import HITS, MASK, NOISE, STOKES, Column, setting, simplified, warn
 
 MASK_THRESHOLD = 0.9
+"""The value that an apodised mask must reach, by default, for a pixel to be kept."""
+
 _RINGING = 0.05  # how far smoothing in harmonic space may carry a mask outside 0 to 1
 _LARGE_LOSS = 0.1  # of the sky that the file keeps; it widens an error bar by 5%
 _THRESHOLD = "`threshold|--mask-threshold`"
@@ -28,41 +30,45 @@ def read_mask(
     ordering: str | None = None,
     polarization: bool = False,
 ) -> np.ndarray:
-    """True for the RING pixels to use at `nside`, from a mask or the product of a list of them.
+    """Read a mask, which tells the pixels to use from those to leave out.
 
-    By default a pixel is kept only if the mask reaches 0.9 everywhere in it. With a `threshold`, it is kept
-    if the mask's mean over it is positive and reaches that. `coordinates` are the map's. `column` serves each
-    file that has several; or give one for each file, comma-separated. `polarization` picks PMASK over TMASK.
+    Parameters
+    ----------
+    path
+        A HEALPix FITS file at any nside, with values from 0 (leave out) to 1 (use); or a list of such
+        files, which are multiplied.
+    nside
+        Of the result.
+    coordinates
+        The frame of the sky map. A file that states another is refused.
+    column
+        A name, or a number from 0, for each file that has several columns; or one for each file,
+        comma-separated.
+    threshold
+        By default a pixel is kept only if the mask reaches 0.9 everywhere in it. With a threshold, it is
+        kept if the mask's mean over it is positive and reaches that.
+    ordering
+        "ring" or "nested", if the header has none.
+    polarization
+        Whether the mask is for Q and U, so that a column such as PMASK is preferred to TMASK.
+
+    Returns
+    -------
+    numpy.ndarray
+        True for the pixels to use, RING, of shape (npix,).
     """
     level = MASK_THRESHOLD if threshold is None else threshold
     if not 0 <= level <= 1:
         raise InputError(f"{_THRESHOLD} is {threshold}: give a number from 0 to 1.")
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    option = f"`column|--mask-column{'-pol' * polarization}`"
-    columns = str("" if column is None else column).split(",")
-    if not paths or len(columns) not in (1, len(paths)):
-        raise InputError(f"there are {len(paths)} masks: give one or more, and one {option} for all or each.")
-    if len(paths) > 1:
-        common_frame(paths)
-    wanted = [simplified(each) for each in columns if each]
-    files = [
-        HealpixFile(choose(p, "a HEALPix mask", wanted)[-polarization], ordering, coordinates) for p in paths
-    ]
-    if len(columns) == 1:
-        choices = [len(file.table.names) > 1 for file in files]
-        columns = [columns[0] if choice or not any(choices) else "" for choice in choices]
-    finest, name = max(file.nside for file in files), f"the mask {' × '.join(map(str, paths))}"
-    parts = (
-        resample(_weights(f, c, polarization, option), finest) for f, c in zip(files, columns, strict=True)
-    )
-    weights = next(parts)
-    for part in parts:
-        weights *= np.maximum(part, 0)
+    name = f"the mask {' × '.join(map(str, paths))}"
+    weights = _product(paths, column, polarization, ordering, coordinates)
 
     def reaches(values: np.ndarray) -> np.ndarray:
         return (values > 0) & (values >= level - 1e-6)  # a float32 0.9 is just under 0.9
 
-    kept, peak = reaches(weights), weights.max()
+    kept = reaches(weights)
+    peak = weights.max()
     if peak <= 0:
         raise InputError(f"{name} is empty: give one that is 1 on the pixels to use.")
     if not kept.any():
@@ -82,6 +88,35 @@ def read_mask(
     return mask
 
 
+def _product(
+    paths: list[PathLike], column: Column | None, polarization: bool, ordering: str | None, frame: str | None
+) -> np.ndarray:
+    """The product of the masks, at the finest nside among them."""
+    option = "`column|--mask-column-pol`" if polarization else "`column|--mask-column`"
+    columns = str("" if column is None else column).split(",")
+    if not paths or len(columns) not in (1, len(paths)):
+        raise InputError(f"there are {len(paths)} masks: give one or more, and one {option} for all or each.")
+    if len(paths) > 1:
+        common_frame(paths)
+    wanted = [simplified(each) for each in columns if each]
+    extension = -1 if polarization else 0  # among three, for I, Q and U
+    files = [
+        HealpixFile(choose(path, "a HEALPix mask", wanted)[extension], ordering, frame) for path in paths
+    ]
+    if len(columns) == 1:
+        has_choice = [len(file.table.names) > 1 for file in files]
+        columns = [columns[0] if choice or not any(has_choice) else "" for choice in has_choice]
+    finest = max(file.nside for file in files)
+    parts = (
+        resample(_weights(file, each, polarization, option), finest)
+        for file, each in zip(files, columns, strict=True)
+    )
+    weights = next(parts)
+    for part in parts:
+        weights *= np.maximum(part, 0)
+    return weights
+
+
 def _weights(file: HealpixFile, column: str, polarization: bool, option: str) -> np.ndarray:
     """The chosen column, or else the one mask that the file holds for the field, from 0 to 1."""
     table = file.table
@@ -90,7 +125,8 @@ def _weights(file: HealpixFile, column: str, polarization: bool, option: str) ->
     else:
         masks = table.named(MASK) or table.named(f"(?!({NOISE})$).*")
         candidates = [i for i in masks if (i in table.named(_POLARISATION)) == polarization] or masks
-    found, problem = None, "it holds hits or variances"
+    found = None
+    problem = "it holds hits or variances"
     for index in candidates:
         values = np.nan_to_num(file.read(index), copy=False)
         if values.max() == 255 and np.isin(values, (0, 255)).all():

@@ -33,11 +33,30 @@ def read_spectra(
     unit: str | None = None,
     needed: Sequence[str] = ("TT",),
 ) -> dict[str, np.ndarray]:
-    """C_ℓ in µK² from ℓ = 0, zero below 2, under the keys "TT", "EE", "BB" and "TE".
+    """Read the CMB's theoretical power spectra, as CAMB, CLASS, Planck or healpy write them.
 
-    The spectra in `needed` must reach `lmax`; the others are returned if they do. With `lmax` None, the
-    result runs as far as the needed ones do. `columns` ("l,TT,EE,BB,TE"), `convention` ("cl" or "dl") and
-    `unit` ("uK2", "K2" or "dimensionless") settle what the file and the look of the CMB leave open.
+    The columns, the unit, and whether the file holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π are taken from its headings
+    and from the look of the CMB's spectra. `columns`, `convention` and `unit` settle what is left open.
+
+    Parameters
+    ----------
+    path
+        A text or FITS table with a row for each multipole.
+    lmax
+        The last multipole. None reads as far as the needed spectra go.
+    columns
+        A name for every column in order, as in "l,TT,EE,BB,TE", with "-" to skip one.
+    convention
+        "cl" or "dl".
+    unit
+        "uK2", "K2" or "dimensionless".
+    needed
+        The spectra that must reach `lmax`. The others are returned only if they do.
+
+    Returns
+    -------
+    dict
+        C_ℓ in µK², of shape (lmax + 1,) and zero below ℓ = 2, under the keys "TT", "EE", "BB" and "TE".
     """
     if not needed or not set(needed) <= set(_NAMES):
         raise InputError(f"needed is {needed!r}: give a list of names among {', '.join(_NAMES)}.")
@@ -74,6 +93,11 @@ def read_spectra(
     }
     if set(needed) == {"TT"} or not {"TT", "EE", "TE"} <= cl.keys():
         return cl
+    return _possible_part(table, cl, lmax)
+
+
+def _possible_part(table: Table, cl: dict[str, np.ndarray], lmax: int | None) -> dict[str, np.ndarray]:
+    """The spectra as far as TE² ≤ TT·EE, which must be as far as they can be needed."""
     beyond = int(np.argmax(cl["TE"] ** 2 > 1.001 * cl["TT"] * cl["EE"]))
     if beyond and (lmax is not None or beyond <= MAX_LMAX):
         fault = f"is impossible, as TE² exceeds TT·EE at ℓ = {beyond}"
@@ -129,9 +153,10 @@ def _parse_unit(text: str) -> float | None:
 
 def _scale(table: Table, index: int, seen: str | None, given: str | None) -> float:
     """µK² per unit of a column, whose amplitude is the CMB's in the unit `seen`."""
-    stated, choices = table.units[index], "uK2, K2 or dimensionless"
+    stated = table.units[index]
+    choices = "uK2, K2 or dimensionless"
     # CLASS heads even its output in µK² "dimensionless", so the word only decides against K².
-    if not is_stated(stated) and seen == "K2" and "dimensionless" in table.header.get("COMMENT", "").lower():
+    if not is_stated(stated) and seen == "K2" and "dimensionless" in table.notes.lower():
         stated = "dimensionless"
     if not (scale := table.settle(stated, given, _UNIT, choices, _parse_unit) or _cmb.UNITS.get(seen or "")):
         raise table.error(f"states no unit, and has no TT of the CMB's amplitude: give {_UNIT} as {choices}")

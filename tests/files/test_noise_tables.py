@@ -1,0 +1,159 @@
+"""A table of N_ℓ gives the column, the unit and the convention that it states, or a message."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bispectra as bs
+from bispectra.files import read_noise_spectra
+
+L = np.arange(2, 301)
+ONE = np.ones(len(L))
+METHODS = "columns: [ell] [method-0] [method-1]"
+
+
+def at_100(path, **options):
+    return list(read_noise_spectra(path, 300, **options)[:, 100])
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("", [1, 2, 2]),
+        ("ell Nl_pol Nl_temp", [2, 1, 1]),
+        ("ell N_EE N_TT", [2, 1, 1]),
+        ("columns: [ell] [EE] [TT]", [2, 1, 1]),
+        ("the multipole, then TT and EE", [1, 2, 2]),
+    ],
+)
+def test_headings_choose_the_columns_and_bb_defaults_to_ee(text_table, header, expected):
+    assert at_100(text_table(L, ONE, 2 * ONE, header=header), fields="TE") == expected
+
+
+@pytest.mark.parametrize("header", ["ell 93GHz 145GHz", METHODS, "column 2 is EE, and column 3 is TT"])
+def test_unknown_headings_are_not_taken_by_position(text_table, header):
+    path = text_table(L, ONE, 2 * ONE, header=header)
+    with pytest.raises(bs.InputError, match="no one column for TT.*--noise-cl-column"):
+        at_100(path)
+    assert at_100(path, column=2) == [2]
+    assert (
+        at_100(path, column="2,1", fields="TE") == at_100(path, column="EE=1,TT=2", fields="TE") == [2, 1, 1]
+    )
+
+
+@pytest.mark.parametrize(("count", "header"), [(9, ""), (3, "ell 27 GHz 39 GHz 93 GHz")])
+def test_columns_that_may_be_anything_draw_a_warning(text_table, count, header):
+    with pytest.warns(bs.BispectraWarning, match="read as TT, EE and BB in turn"):
+        at_100(text_table(L, *[ONE] * count, header=header), fields="TE")
+
+
+def test_a_file_of_one_field_gives_no_other(text_table):
+    path = text_table(L, ONE, 2 * ONE, header=f"temperature only\n{METHODS}")
+    with pytest.warns(bs.BispectraWarning, match="method-0.* is read as TT, not method-1"):
+        assert at_100(path) == [1]
+    assert at_100(path, column="method-1") == [2]
+    for column in (None, "method-1"):
+        with pytest.raises(bs.InputError, match="no one column for EE"):
+            at_100(path, fields="E", column=column)
+    with pytest.raises(bs.InputError, match="no one column for TT"):
+        at_100(text_table(L, ONE, header="polarization (EE)"))
+    with pytest.raises(bs.InputError, match="both give EE"):
+        at_100([path, path], fields="E")
+
+
+@pytest.mark.parametrize(
+    ("header", "scale"),
+    [
+        ("units = mK^2\nell TT", 1e6),
+        ('"Unit:";"K_CMB**2";;\nell TT', 1e12),
+        ("N_l in $\\mu$K$^2$ sr\nell TT", 1),
+        ("Noise (mK²)", 1e6),
+        ("ell TT\n- mK2", 1e6),
+        ("ell N_TT_mK2", 1e6),
+        ("ell TT (mK^2)", 1e6),
+        ("units = uK^2, converted from K^2\nell TT", 1),
+        ("for a depth of 10 uK-arcmin and T = 2.7255 K\nell TT", 1),
+    ],
+)
+def test_a_unit_anywhere_in_the_text_is_used(text_table, header, scale):
+    assert at_100(text_table(L, 2e-8 * ONE, header=header)) == pytest.approx([2e-8 * scale])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "units = Jy^2/sr",
+        "units: uK^2 arcmin^2",
+        "in (uK arcmin)^2",
+        "units = 1e-3 uK^2",
+        "converted from mK^2",
+    ],
+)
+def test_a_unit_in_doubt_is_refused_until_it_is_given(text_table, header):
+    path = text_table(L, ONE, header=f"{header}\nell TT")
+    with pytest.raises(bs.InputError, match="--noise-unit"):
+        at_100(path)
+    assert at_100(path, unit="force:mK2") == [1e6]
+
+
+def as_dl(power):
+    return power * L * (L + 1) / (2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    ("power", "header"),
+    [
+        (as_dl(1 + (L / 100) ** -1.5), "ell TT"),
+        (as_dl(1 + (L / 30) ** -3.5), "ell noise_TT"),
+        (as_dl(1 + (L / 20) ** -2.0) * bs.gaussian_beam(15, 300)[2:] ** 2, ""),
+        (ONE, "l(l+1) N_l / 2pi\nell TT"),
+        (ONE, "ell Dl_TT"),
+    ],
+)
+def test_dl_is_refused(text_table, power, header):
+    with pytest.raises(bs.InputError, match="looks like D_ℓ"):
+        read_noise_spectra(text_table(L, power, header=header), 50)
+
+
+@pytest.mark.parametrize("fwhm", np.geomspace(5, 150, 12))
+def test_a_beam_that_is_divided_out_is_not_taken_for_dl(text_table, fwhm):
+    power = (1 + 30 / L) / bs.gaussian_beam(fwhm, 300)[2:] ** 2
+    table = bs.files.NoiseTable(text_table(L, power, header="N_l, not D_l"))
+    assert_allclose(table.spectrum("TT", 300, deconvolved=True)[2:], power)
+
+
+@pytest.mark.parametrize("name", ["wmap3", "planck", "simons-observatory", "cmb-s4"])
+def test_nor_are_the_combined_channels_of_a_survey(text_table, name):
+    power = bs.Survey.preset(name).noise()
+    table = bs.files.NoiseTable(text_table(np.arange(len(power)), power))
+    assert_allclose(table.spectrum("TT", None, deconvolved=True), power)
+
+
+def test_the_spectra_of_anafast(tmp_path, sky):
+    cl = hp.anafast(sky)
+    hp.write_cl(tmp_path / "noise.fits", cl)
+    np.savetxt(tmp_path / "noise.txt", np.transpose([np.arange(24), *cl]))
+    for name in ("noise.fits", "noise.txt"):
+        assert_allclose(read_noise_spectra(tmp_path / name, None, fields="TE"), cl[:3])
+
+
+def test_a_table_need_not_start_below_lmin(text_table):
+    path = text_table(L[38:], 1 / L[38:], header="ell N_TT")
+    assert_allclose(read_noise_spectra(path, 300, lmin=40)[0], 1 / np.arange(301).clip(40))
+    with pytest.raises(bs.InputError, match="starts at ℓ = 40.*raise --lmin to 40"):
+        read_noise_spectra(path, 300, lmin=39)
+    with pytest.warns(bs.BispectraWarning, match="starts at ℓ = 40"):
+        read_noise_spectra(path, 300, lmin=None)
+    with pytest.raises(bs.InputError, match="skips multipoles after ℓ = 40"):
+        read_noise_spectra(text_table(L[38::10], ONE[38::10]), None, lmin=40)
+
+
+@pytest.mark.parametrize("method", range(4))
+def test_simons_observatorys_curves(shared, method):
+    e, t = sorted((shared / "data/noise").glob("SO_LAT_Nell_*.txt"))
+    table = bs.files.NoiseTable([e, t], column=f"Deproj-{method}")
+    for name, path in (("TT", t), ("EE", e)):
+        ell, *methods = np.loadtxt(path).T
+        read = table.spectrum(name, None, lmin=40, deconvolved=True)
+        assert_allclose(read[ell.astype(int)], methods[method], rtol=1e-12)
