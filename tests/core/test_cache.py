@@ -80,7 +80,7 @@ print(bs.compressed_shape("point-source", c, 10, c.cl(10)).reduced(4, 4, 4), "ca
         return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
 
     assert run() == [ANY, "True"]
-    with (library / "theory/shapes.py").open("a") as file:
+    with (library / "shapes/paper.py").open("a") as file:
         file.write("\nPOINT_SOURCE_AMPLITUDE = 3e-8\n")
     value, camb_ran = run()
     assert (float(value), camb_ran) == (pytest.approx(3e-8), "False")

@@ -14,6 +14,7 @@ USAGE = "--survey SURVEY --shapes SHAPES"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of ``bispectra forecast`` to `parser`."""
     parser.add_argument("--survey", required=True, help=f"{', '.join(PRESETS)}, or a TOML file")
     shared.add_shapes(parser)
     parser.add_argument("--lmax", type=int, metavar="N", help="default: the survey's")
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Make the forecast that the parsed `options` ask for, and print it."""
     names, cosmology = shared.shape_list(options), Cosmology.load(options.cosmology)
     changes = {key: value for key in ("fsky", "delensing") if (value := getattr(options, key)) is not None}
     survey = replace(Survey.load(options.survey), **changes)

@@ -25,23 +25,34 @@ CAMB_ACCURACY = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bispectrum:
-    """A reduced bispectrum b = (1/6) Σ_i w_i X_l1 Y_l2 Z_l3 + 5 permutations, in µK³.
+    """A reduced bispectrum that is a sum of factorizable terms (Section III), in µK³::
+
+        b(l1, l2, l3) = (1/6) Σ_i w_i X_l1 Y_l2 Z_l3 + 5 permutations
+
+    Each term i has its own X, Y and Z. These functions of l are called ℓ-filters, because the estimator
+    multiplies a_lm by them. Terms often share them, so each is stored once, in a bank. Bispectra can be
+    added, subtracted and multiplied by a number, and `len` counts their terms.
 
     Attributes
     ----------
-    filters : (filter, field, l)
-        The bank of distinct functions of l.
-    terms : (term, 3)
-        The rows of the bank that are each term's X, Y and Z.
-    weights : (term,)
-    labels : name → (term,)
-        Where each term came from, such as its distance "r" and Schwinger parameter "t".
-    cosmology
-        The CAMB parameters behind the filters, if any.
+    filters : (filter, field, l) array
+        The bank of distinct ℓ-filters.
+    terms : (term, 3) int array
+        The rows of the bank that are each term's X, Y and Z, which are called its legs.
+    weights : (term,) array
+        The w_i.
+    fields : str
+        "T", "E" or "TE".
+    name : str
+        What reports call the shape.
+    labels : mapping of str to (term,) array
+        Where each term came from, such as its distance "r" and Schwinger parameter "t" in Mpc.
+    cosmology : mapping or None
+        The CAMB parameters behind the ℓ-filters, if any.
 
     Notes
     -----
-    Multipoles below 2 carry no signal, whatever the filters hold there.
+    Multipoles below 2 carry no signal, whatever the ℓ-filters hold there.
     """
 
     filters: np.ndarray
@@ -79,9 +90,18 @@ class Bispectrum:
         fields: str | None = None,
         **about: Any,
     ) -> "Bispectrum":
-        """b = (1/6) Σ x y z + symm., from arrays (term, l), or (term, 2, l) for T and E.
+        """Build b = (1/6) Σ_i w_i x_i y_i z_i + 5 permutations from the three legs of each term.
 
-        Repeated filters are stored once. `about` sets `name`, `labels` or `cosmology`.
+        Parameters
+        ----------
+        x, y, z : (term, l) or (term, 2, l) array
+            The ℓ-filters from l = 0, for one field or for T and E. Those that repeat are stored once.
+        weights : (term,) array, optional
+            By default 1. A weight times its three legs is in µK³.
+        fields : str, optional
+            By default "T" for one field, and "TE" for two.
+        **about
+            The `name`, `labels` or `cosmology`.
         """
         legs = [np.atleast_2d(np.asarray(leg, dtype=float)) for leg in (x, y, z)]
         if len({leg.shape for leg in legs}) > 1:
@@ -96,11 +116,12 @@ class Bispectrum:
 
     @property
     def lmax(self) -> int:
+        """The largest multipole."""
         return self.filters.shape[-1] - 1
 
     @property
     def lowest_lmax(self) -> int:
-        """A fit stands for its shape, to 1% in σ, when it is cut at this multipole or above."""
+        """The lowest multipole at which a fit may be cut and still give σ to 1%. For a whole shape, 2."""
         return int(np.nanmax(self.labels.get("lowest_lmax", 2), initial=2))
 
     @property
@@ -127,7 +148,20 @@ class Bispectrum:
         return f"<Bispectrum {self.name or 'unnamed'}: {sizes}, fields {self.fields}{error}>"
 
     def reduced(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str | None = None) -> Any:
-        """b at the given multipoles, which broadcast. `fields` names the field of each leg, as in "TEE"."""
+        """Evaluate b(l1, l2, l3), in µK³.
+
+        Parameters
+        ----------
+        l1, l2, l3 : int or int array
+            The multipoles, which broadcast. Nothing checks that they form a triangle.
+        fields : str, optional
+            The field of each leg, as in "TEE". By default all three are the shape's first field.
+
+        Returns
+        -------
+        float or array
+            In the broadcast shape of the multipoles.
+        """
         fields = fields or self.fields[0] * 3
         if len(fields) != 3 or not set(fields) <= set(self.fields):
             raise InputError(f"fields is {fields!r}: give three letters from this shape's {self.fields!r}.")
@@ -145,7 +179,15 @@ class Bispectrum:
         return values.reshape(ell.shape[1:])[()]
 
     def select(self, index: Any, weights: np.ndarray | None = None) -> "Bispectrum":
-        """The terms `index`, with new weights if given, and only the filters that they use."""
+        """The bispectrum of some of the terms, with only the ℓ-filters that they use.
+
+        Parameters
+        ----------
+        index : slice, int array or bool array
+            The terms to keep.
+        weights : (kept term,) array, optional
+            New weights for them.
+        """
         used, terms = np.unique(self.terms[index], return_inverse=True)
         return replace(
             self,
@@ -156,7 +198,7 @@ class Bispectrum:
         )
 
     def truncated(self, lmax: int) -> "Bispectrum":
-        """The same bispectrum without the multipoles above `lmax`."""
+        """The same bispectrum without the multipoles above `lmax`. It warns below `lowest_lmax`."""
         if not 2 <= lmax <= self.lmax:
             raise InputError(f"cannot cut this shape at lmax {lmax}: choose from 2 to {self.lmax}.")
         if lmax < min(self.lowest_lmax, self.lmax):
@@ -196,18 +238,18 @@ class Bispectrum:
         return self + other * -1
 
     def to_arrays(self) -> Arrays:
-        """Every array that defines this bispectrum."""
+        """Every array that defines this bispectrum, by name, for a file or the cache."""
         labels = {f"label_{name}": values for name, values in self.labels.items()}
         return {"filters": self.filters, "terms": self.terms, "weights": self.weights, **labels}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, **about: Any) -> "Bispectrum":
-        """The inverse of `to_arrays`."""
+        """The inverse of `to_arrays`. `about` gives what is not an array: `fields`, `name`, `cosmology`."""
         labels = {key.removeprefix("label_"): v for key, v in arrays.items() if key.startswith("label_")}
         return cls(arrays["filters"], arrays["terms"], arrays["weights"], labels=labels, **about)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz file that numpy alone can read."""
+        """Write this bispectrum to `path`, as an .npz file that numpy alone can read."""
         about = {"fields": self.fields, "name": self.name, "cosmology": self.cosmology and {**self.cosmology}}
         try:
             write_archive(path, "bispectrum", FORMAT_VERSION, about, self.to_arrays())
@@ -216,7 +258,7 @@ class Bispectrum:
 
     @classmethod
     def load(cls, path: PathLike) -> "Bispectrum":
-        """Read what `save` wrote."""
+        """Read the file at `path`, which `save` wrote."""
         header, arrays = read_archive(path, "bispectrum", FORMAT_VERSION)
         return cls.from_arrays(arrays, **{key: header[key] for key in ("fields", "name", "cosmology")})
 
@@ -238,7 +280,10 @@ def _differences(a: Mapping[str, Any] | None, b: Mapping[str, Any] | None) -> li
 
 
 def check_cosmologies(records: Mapping[str, Mapping[str, Any] | None]) -> None:
-    """Warn if the cosmologies differ. Each is under a phrase for what it belongs to."""
+    """Warn if the cosmologies differ.
+
+    `records` maps a phrase for each owner, such as "the shape local", to its CAMB parameters or to None.
+    """
     for (first, a), (second, b) in combinations(records.items(), 2):
         if names := _differences(a, b):
             warnings.warn(

@@ -42,7 +42,20 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def write_archive(path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Arrays) -> None:
-    """Write an .npz file, without pickle, whose `header` entry is JSON naming the format and its version."""
+    """Write an .npz file in one step, without pickle.
+
+    Parameters
+    ----------
+    path : str or Path
+    kind : str
+        The name of the format, such as "bispectrum".
+    version : int
+        The version of that format.
+    header : mapping
+        JSON values. They are stored with `kind` and `version` in the entry "header".
+    arrays : dict of str to array
+        The other entries.
+    """
     entries: dict[str, Any] = {"header": json.dumps({"format": kind, "version": version, **header}), **arrays}
     if pickled := [name for name, array in arrays.items() if np.asarray(array).dtype == object]:
         raise InputError(f"the {kind}'s {pickled[0]} holds Python objects: give numbers or text.")
@@ -51,13 +64,18 @@ def write_archive(path: PathLike, kind: str, version: int, header: Mapping[str, 
 
 
 def read_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], Arrays]:
-    """Read what `write_archive` wrote. The zip checksums catch damage."""
+    """Read what `write_archive` wrote, and return its header and its arrays.
+
+    The file at `path` is refused if it is not of the format `kind`, if it is newer than `version`, or if the
+    zip checksums show damage.
+    """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         arrays.pop("allow_pickle", None)  # a stray entry of files that were written under numpy 2.0.0
         header = json.loads(str(arrays.pop("header")))
-        found, found_version = header["format"], int(header["version"])
+        found = header["format"]
+        found_version = int(header["version"])
     except FileNotFoundError:
         raise InputError(f"{path} does not exist: check the path.") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
@@ -90,10 +108,21 @@ def cache_folder() -> Path:
 
 
 def cached(name: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
-    """`compute()`, stored under `name`, the code behind it, and `key`, which must hold every input.
+    """The result of a slow calculation, from the disk if it has been done before.
 
-    A damaged entry is recomputed, and an unwritable cache only warns. Processes that
-    share a cache may both compute an entry, but never see half of one.
+    Parameters
+    ----------
+    name : str
+        The kind of result, with which its file's name begins.
+    key : JSON values and arrays
+        Every input of the calculation. A digest of the code behind `compute` is added to it.
+    compute : callable
+        Takes no arguments, and returns a dict of arrays.
+
+    Notes
+    -----
+    A damaged entry is recomputed, and an unwritable cache only warns. Processes that share a cache may both
+    compute an entry, but never see half of one.
     """
     limit = _size_limit()
     path = cache_folder() / f"{name}-{fingerprint(key, code_digest(compute), CACHE_VERSION)}.npz"

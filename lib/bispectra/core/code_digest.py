@@ -20,11 +20,12 @@ _BARS = _PACKAGE + "core.progress"  # changes no result, and its class gains att
 
 
 def code_digest(function: Callable[..., Any]) -> str:
-    """Of `function`, the library module that defines it, and every library module that this one uses."""
+    """A digest of `function`, of the library module that defines it, and of every one that this uses."""
     return hashlib.sha256("\n".join(_describe(function, set())).encode()).hexdigest()
 
 
 def _describe(value: Any, seen: set[int]) -> Iterator[str]:
+    """Texts that change if the code or the data in `value` does. `seen` holds the ids already described."""
     if isinstance(value, property | cached_property):
         value = value.fget if isinstance(value, property) else value.func
     if not isinstance(value, ModuleType | type):

@@ -18,6 +18,7 @@ class _Message(Exception):
 
     @property
     def command_line(self) -> str:
+        """The message as a command prints it, with each option as its flag."""
         return _OPTION.sub(r"\2", self.marked)
 
 

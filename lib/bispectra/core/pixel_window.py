@@ -1,5 +1,6 @@
 """The HEALPix pixel window, computed from the shape of the pixels."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,12 +14,24 @@ _SAMPLES = 12  # rings per zone, and pixels per ring, that stand for all the oth
 
 
 def pixel_window(nside: int, lmax: int) -> np.ndarray:
-    """The temperature and polarisation windows w_ℓ, of shape (2, lmax+1).
+    """The factor w_ℓ by which averaging over a HEALPix pixel damps each multipole.
+
+    Parameters
+    ----------
+    nside : int
+        The resolution of the grid.
+    lmax : int
+        At most 16 `nside`.
+
+    Returns
+    -------
+    (2, lmax + 1) array
+        The windows of temperature and of polarisation. Polarisation has no ℓ < 2; its window is 1 there.
 
     Notes
     -----
     By the addition theorem, w_ℓ² is the mean of d^ℓ_ss(γ) over the separations γ of two points in
-    one pixel, and over all pixels, with spin s = 0 or 2. Polarisation has no ℓ < 2; its window is 1 there.
+    one pixel, and over all pixels, with spin s = 0 or 2.
     """
     if not 1 <= nside <= MAX_NSIDE:
         raise InputError(f"nside is {nside}: give 1 to {MAX_NSIDE}.")
@@ -28,15 +41,17 @@ def pixel_window(nside: int, lmax: int) -> np.ndarray:
             f"ℓ = {MAX_L_PER_NSIDE * nside}: lower lmax or raise nside."
         )
     # One rule serves every lmax up to 4 nside, so a window does not depend on where it is cut.
-    x, weights = _separation_rule(nside, order=6 + max(4, -(-lmax // nside)))
+    x, weights = _separation_rule(nside, order=6 + max(4, math.ceil(lmax / nside)))
     squared = np.ones((2, max(lmax, 2) + 1))
     spin2 = np.array([[0.0], [4.0]])
-    previous, d = np.array([x, 0 * x]), np.array([1.5 * x**2 - 0.5, (1 + x) ** 2 / 4])
+    previous = np.array([x, 0 * x])
+    d = np.array([1.5 * x**2 - 0.5, (1 + x) ** 2 / 4])
     squared[0, 1] = x @ weights
     for l in range(2, lmax + 1):
         squared[:, l] = d @ weights
         upward = (2 * l + 1) * (l * (l + 1) * x - spin2) * d - (l + 1) * (l * l - spin2) * previous
-        previous, d = d, upward / (l * ((l + 1) ** 2 - spin2))
+        previous = d
+        d = upward / (l * ((l + 1) ** 2 - spin2))
     return np.sqrt(squared[:, : lmax + 1])
 
 

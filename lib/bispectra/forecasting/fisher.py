@@ -1,4 +1,8 @@
-"""Fisher matrices of bispectra, for uniform noise (Sections IV and VI)."""
+"""Fisher matrices of bispectra, for uniform noise (Sections IV and VI).
+
+The Fisher matrix F says how well a survey can measure the amplitudes of some shapes. One shape alone has the
+error 1/√F_aa, and a fit of all together has the covariance F⁻¹.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -24,24 +28,34 @@ PRECISION = 1e-8
 
 @dataclass(frozen=True)
 class Fisher:
-    """A Fisher matrix (..., shape, shape), and the errors that follow from it."""
+    """A Fisher matrix, and the errors that follow from it.
+
+    Attributes
+    ----------
+    matrix : (..., shape, shape) array
+        F_ab. With leading axes it is a stack of matrices, and every result below gains those axes.
+    names : tuple of str
+        The shapes.
+    lensing : (..., shape, shape) array or None
+        What lensing adds to `matrix`, taken as the covariance of the estimator's numerators.
+    accuracy : float or (shape,) array
+        Each shape's relative Fisher distance from the exact one, by which `degenerate` is judged.
+    """
 
     matrix: np.ndarray
     names: tuple[str, ...]
     lensing: np.ndarray | None = None
-    """What lensing adds to `matrix`, taken as the covariance of the estimator's numerators."""
     accuracy: np.ndarray | float = 0.0
-    """Each shape's relative Fisher distance from the exact one, by which `degenerate` is judged."""
 
     @property
     def sigma(self) -> np.ndarray:
-        """The error on each amplitude with the others fixed."""
+        """The error 1/√F_aa on each amplitude with the others fixed, as (shape,)."""
         with np.errstate(divide="ignore"):
             return np.diagonal(self.matrix, axis1=-2, axis2=-1) ** -0.5
 
     @property
     def correlation(self) -> np.ndarray:
-        """The correlations between the shapes, F_ab / √(F_aa F_bb)."""
+        """The correlations F_ab / √(F_aa F_bb) between the shapes, as (shape, shape)."""
         if (empty := ~np.isfinite(self.sigma).reshape(-1, len(self.names)).all(axis=0)).any():
             raise InputError(f"the shape {self.names[empty.argmax()]} has no signal: drop it, or raise lmax.")
         return self.matrix * self.sigma[..., None] * self.sigma[..., None, :]
@@ -59,14 +73,14 @@ class Fisher:
 
     @property
     def covariance(self) -> np.ndarray:
-        """F⁻¹, the covariance of a joint fit."""
+        """F⁻¹, the covariance of a joint fit, as (shape, shape). It is refused for `degenerate` shapes."""
         if sets := self.degenerate:
             raise InputError(f"the joint fit is singular, as {describe_degeneracy(sets)}.")
         return np.linalg.inv(self.correlation) * self.sigma[..., None] * self.sigma[..., None, :]
 
     @property
     def sigma_marginalized(self) -> np.ndarray:
-        """The error on each amplitude when all are fitted together."""
+        """The error √(F⁻¹)_aa on each amplitude when all are fitted together, as (shape,)."""
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @property
@@ -77,10 +91,11 @@ class Fisher:
 
     @property
     def sigma_lensed_marginalized(self) -> np.ndarray:
-        """The same for `sigma_marginalized`."""
+        """`sigma_marginalized` with the variance from lensing."""
         return self._with_lensing(self.sigma_marginalized, self.covariance)
 
     def _with_lensing(self, sigma: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The errors `sigma` of estimates that combine the numerators by `weights`, with lensing added."""
         if self.lensing is None:
             raise InputError(
                 "this matrix lacks the variance from lensing: use `forecast` or `lensed_fisher`."
@@ -88,18 +103,27 @@ class Fisher:
         return np.sqrt(sigma**2 + np.einsum("...ab,...bc,...ac->...a", weights, self.lensing, weights))
 
     def index(self, shape: str | int) -> int:
-        """The row of a shape, given by name or by number."""
+        """The row of `shape`, which is given by its name or its number."""
         if shape not in (*self.names, *range(len(self.names))):
             raise InputError(f"this matrix has no shape {shape!r}: choose from {', '.join(self.names)}.")
         return self.names.index(shape) if isinstance(shape, str) else shape
 
     def bias(self, on: str | int, *, by: str | int) -> np.ndarray:
-        """The shift in the amplitude of `on`, fitted alone, if the sky holds `by` at unit amplitude."""
-        i, j = self.index(on), self.index(by)
+        """The shift F_ab / F_aa in one shape's amplitude that another causes if it is left out of the fit.
+
+        Parameters
+        ----------
+        on : str or int
+            The shape a, which is fitted alone.
+        by : str or int
+            The shape b, which the sky holds at unit amplitude.
+        """
+        i = self.index(on)
+        j = self.index(by)
         return self.matrix[..., i, j] / self.matrix[..., i, i]
 
     def select(self, shapes: Sequence[str | int]) -> "Fisher":
-        """The matrix of some of the shapes."""
+        """The `Fisher` of only these `shapes`, which are given by their names or numbers."""
         rows = [self.index(shape) for shape in shapes]
         lensing = None if self.lensing is None else self.lensing[..., rows, :][..., rows]
         names = tuple(self.names[row] for row in rows)
@@ -132,7 +156,7 @@ class Fisher:
 
 
 def cheaper_method(bispectra: Sequence[Bispectrum]) -> str:
-    """Whichever of "position" and "harmonic" should take less time."""
+    """Whichever of "position" and "harmonic" should take less time for the Fisher matrix of `bispectra`."""
     lmax, fields = common_layout(bispectra)
     terms = sum(map(len, bispectra))
     position = terms**2 * lmax * (lmax + 400)
@@ -148,42 +172,74 @@ def fisher_matrix(
     method: str | None = None,
     precision: float = PRECISION,
 ) -> Fisher:
-    """F_ab = (fsky / 6) Σ B_a B_b / (C_l1 C_l2 C_l3), where `cl` is signal plus noise.
+    """The Fisher matrix of some bispectra (Section IV)::
 
-    `method` is "position", which costs N_fact² lmax², or "harmonic", which costs at most
-    N_fact lmax³ and works to `precision`. By default it is the cheaper one, except for
-    entries that cancelling terms would spoil in position space.
+        F_ab = (fsky / 6) Σ_l1l2l3 B_a B_b / (C_l1 C_l2 C_l3)
+
+    Parameters
+    ----------
+    bispectra : sequence of Bispectrum
+        They must agree in lmax and in fields.
+    cl : (l,) or (field, field, l) array
+        Signal plus noise in µK², as from `Survey.cl`.
+    fsky : float
+        The fraction of the sky that is observed.
+    method : str, optional
+        "position" costs N_fact² lmax², and "harmonic" at most N_fact lmax³, where N_fact is the number of
+        terms. By default it is the cheaper one, except for entries that cancelling terms would spoil in
+        position space.
+    precision : float
+        The share of a shape's norm that the harmonic sum may leave out.
+
+    Returns
+    -------
+    Fisher
     """
     if method not in (None, "position", "harmonic"):
         raise InputError(f"method is {method!r}: choose 'position' or 'harmonic'.")
     matrix = whitening(bispectra, cl, fsky)
-    total, harmonic = np.zeros((len(bispectra),) * 2), np.arange(len(bispectra))
-    rounding = np.zeros(len(bispectra))
+    total = np.zeros((len(bispectra), len(bispectra)))
+    rounding = np.zeros(len(bispectra))  # the relative error that rounding leaves in each shape's F
+    harmonic = np.arange(len(bispectra))  # the shapes that are summed over triangles
     if (method or cheaper_method(bispectra)) == "position":
-        merged = reduce(add, bispectra)
-        weights = np.repeat(np.eye(len(bispectra)), [len(b) for b in bispectra], axis=1) * merged.weights
-        total = weights @ TermFisher(merged, matrix).matrix() @ weights.T
+        total = _position_fisher(bispectra, matrix)
         factors = np.array([cancellation(b, matrix) for b in bispectra])
         rounding = ROUNDING * factors**2
         if method and (error := rounding.max()) > 1e-3:
             message = f"cancelling terms leave a relative error of about {error:.0e} in position space"
             warnings.warn(f"{message}: leave out `method`.", BispectraWarning, stacklevel=2)
-        harmonic = np.flatnonzero((method is None) & (ROUNDING * factors * factors.max() > 3e-5))
+        spoilt = ROUNDING * factors * factors.max() > 3e-5
+        harmonic = np.flatnonzero(spoilt & (method is None))
     if len(harmonic):
-        blocks = map_blocks(
-            lambda block: _gram(block.values), [bispectra[i] for i in harmonic.tolist()], matrix, precision
-        )
+        chosen = [bispectra[i] for i in harmonic.tolist()]
+        blocks = map_blocks(lambda block: _gram(block.values), chosen, matrix, precision)
         total[np.ix_(harmonic, harmonic)] = sum(blocks)
         rounding[harmonic] = 0
     return Fisher(total, shape_names(bispectra), accuracy=rounding + [b.accuracy for b in bispectra])
 
 
+def _position_fisher(bispectra: Sequence[Bispectrum], matrix: np.ndarray) -> np.ndarray:
+    """F_ab = Σ_ij w_i F_ij w_j, over the terms i of shape a and j of shape b, for the whitening `matrix`."""
+    merged = reduce(add, bispectra)
+    belongs_to_shape = np.repeat(np.eye(len(bispectra)), [len(b) for b in bispectra], axis=1)
+    weights = belongs_to_shape * merged.weights
+    return weights @ TermFisher(merged, matrix).matrix() @ weights.T
+
+
 def fisher_by_lmax(
     bispectra: Sequence[Bispectrum], cl: ArrayLike, fsky: float = 1.0, *, precision: float = PRECISION
 ) -> Fisher:
-    """The Fisher matrix for every lmax, in one pass: `.matrix[l]` and `.sigma[l]` stop at l.
+    """The Fisher matrix for every lmax, from one pass over the triangles (Figure 3).
 
-    Give it whole shapes: a fit holds only from its `lowest_lmax` up.
+    Parameters
+    ----------
+    bispectra, cl, fsky, precision
+        As for `fisher_matrix`. Give whole shapes: a fit holds only from its `lowest_lmax` up.
+
+    Returns
+    -------
+    Fisher
+        A stack (lmax + 1, shape, shape), in which ``matrix[l]`` and ``sigma[l]`` stop at l.
     """
     matrix = whitening(bispectra, cl, fsky)
     for b in bispectra:
@@ -209,7 +265,19 @@ def fisher_by_lmax(
 def fisher_density(
     b: Bispectrum, cl: ArrayLike, fsky: float = 1.0, *, precision: float = PRECISION
 ) -> np.ndarray:
-    """The share of F from the triangles with each shortest and longest side, as (l1, l3)."""
+    """Which triangles hold a shape's Fisher information (Figure 4).
+
+    Parameters
+    ----------
+    b : Bispectrum
+    cl, fsky, precision
+        As for `fisher_matrix`.
+
+    Returns
+    -------
+    (l1, l3) array
+        The part of F from the triangles with the shortest side l1 and the longest side l3. It sums to F.
+    """
     density = np.zeros((b.lmax + 1, b.lmax + 1))
 
     def by_sides(block: Block) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
@@ -221,7 +289,19 @@ def fisher_density(
 
 
 def absolute_correlation(bispectra: Sequence[Bispectrum], cl: ArrayLike) -> np.ndarray:
-    """The correlations between the |B|, which show overlap that oscillating signs would hide."""
+    """The correlations between the absolute values of bispectra.
+
+    They show an overlap that oscillating signs would hide in `Fisher.correlation`.
+
+    Parameters
+    ----------
+    bispectra, cl
+        As for `fisher_matrix`.
+
+    Returns
+    -------
+    (shape, shape) array
+    """
     blocks = map_blocks(
         lambda block: _gram(np.abs(block.values)), bispectra, whitening(bispectra, cl, 1), PRECISION
     )
@@ -229,5 +309,6 @@ def absolute_correlation(bispectra: Sequence[Bispectrum], cl: ArrayLike) -> np.n
 
 
 def _gram(values: np.ndarray) -> np.ndarray:
+    """The sums of products between the shapes along the first axis of `values`."""
     rows = values.reshape(len(values), -1)
     return rows @ rows.T

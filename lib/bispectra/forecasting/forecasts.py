@@ -1,4 +1,4 @@
-"""Shapes that are optimised for a survey and cached, and the forecasts made from them.
+"""Shapes that are optimised for a survey and cached, and the forecasts made from them (Section VI).
 
 A shape is named by a text, as in `shapes.names`, or is a `Bispectrum`.
 """
@@ -36,9 +36,23 @@ def optimized_shape(
     levels: int | None = None,
     **options: Any,
 ) -> Fit:
-    """`optimize` of the shape `name`, cached. `options`, such as `fields`, go to the shape.
+    """Build a shape and `optimize` it, or take the result from the cache.
 
-    The label "term" gives each kept term's index in the whole shape.
+    Parameters
+    ----------
+    name : str or Bispectrum
+        The shape, such as "local" or "feature:omega=100".
+    cosmology : Cosmology
+    lmax : int
+    cl, fsky, rtol, atol, levels
+        As for `optimize`.
+    **options
+        They go to the shape, as `fields` and `sampling` do.
+
+    Returns
+    -------
+    Fit
+        The label "term" of its bispectrum gives each kept term's index in the whole shape.
     """
 
     def reduce(b: Bispectrum) -> Arrays:
@@ -60,7 +74,19 @@ def compressed_shape(
     rtol: float = 1e-4,
     **options: Any,
 ) -> Bispectrum:
-    """`compress` of the shape `name`, cached. `options`, such as `fields`, go to the shape."""
+    """Build a shape and `compress` it, or take the result from the cache.
+
+    Parameters
+    ----------
+    name, cosmology, lmax, **options
+        As for `optimized_shape`.
+    cl, rtol
+        As for `compress`.
+
+    Returns
+    -------
+    Bispectrum
+    """
 
     def reduce(b: Bispectrum) -> Arrays:
         return compress(b, cl, rtol=rtol).to_arrays()
@@ -78,21 +104,39 @@ def fast_shape(
     fields: str,
     evaluations: float,
 ) -> Bispectrum:
-    """The cheapest faithful form of `shape`, for an analysis that takes ∇T about `evaluations` times.
+    """The cheapest faithful form of a shape for an analysis: compressed, or refined if that pays.
 
-    It is compressed, or refined if that should save more time than it takes. The choice rests on
-    typical costs and not on the clock, so that a run can be repeated.
+    Parameters
+    ----------
+    shape : str or Bispectrum
+    cosmology, lmax, cl
+        As for `compressed_shape`.
+    fields : str
+        "T", "E" or "TE".
+    evaluations : float
+        About how many times the analysis will take ∇T.
+
+    Returns
+    -------
+    Bispectrum
+
+    Notes
+    -----
+    The shape is refined if that should save more time than it takes. The choice rests on typical costs and
+    not on the clock, so that a run can be repeated.
     """
     few = compressed_shape(shape, cosmology, lmax, cl, fields=fields)
     count = len(few.filters)
     saved = evaluations * 0.03 * (count - 5) * (lmax / 1000) ** 2.6  # both in seconds on one core
     spent = (0.5 + lmax / 200) * (1 + (count / 110) ** 2)
-    if saved < spent or (few.terms == few.terms[:, :1]).all():
+    already_cubes = (few.terms == few.terms[:, :1]).all()
+    if saved < spent or already_cubes:
         return few
 
     def reduce(b: Bispectrum) -> Arrays:
         fit = fitted_filters(b, whitening([b], cl, 1.0), 1e-4)
-        return (fit.bispectrum if fit.converged and len(fit.bispectrum.filters) < count else few).to_arrays()
+        is_better = fit.converged and len(fit.bispectrum.filters) < count
+        return (fit.bispectrum if is_better else few).to_arrays()
 
     arrays, about = _stored(shape, cosmology, lmax, cl, {"fields": fields}, reduce, ["refine"])
     return Bispectrum.from_arrays(arrays, **about)
@@ -106,7 +150,25 @@ def forecast(
     lmax: int | None = None,
     fields: str = "T",
 ) -> Fisher:
-    """The Fisher matrix of some shapes for `survey`, with the variance from lensing beside it."""
+    """How well a survey can measure the amplitudes of some shapes (Section VI).
+
+    Parameters
+    ----------
+    names : sequence of str or Bispectrum
+        The shapes, such as ``["local", "equilateral"]``. Each is compressed first.
+    survey : Survey
+    cosmology : Cosmology
+    lmax : int, optional
+        By default the survey's.
+    fields : str
+        "T", "E" or "TE".
+
+    Returns
+    -------
+    Fisher
+        The Fisher matrix, with the variance from lensing beside it. If some shapes are `Fisher.degenerate`,
+        each still has its `sigma`, but there is no joint fit.
+    """
     check_names(names)
     cl = survey.cl(cosmology, lmax, fields=fields)
     bispectra = [compressed_shape(name, cosmology, cl.shape[-1] - 1, cl, fields=fields) for name in names]
@@ -122,7 +184,17 @@ def lensed_fisher(
     *,
     delensing: float = 0.0,
 ) -> Fisher:
-    """`fisher_matrix` with the `lensing_covariance` that gives it a `sigma_lensed`, cached."""
+    """`fisher_matrix`, with the `lensing_covariance` that gives it a `sigma_lensed`. Both are cached.
+
+    Parameters
+    ----------
+    bispectra, cl, spectra, fsky, delensing
+        As for `lensing_covariance`.
+
+    Returns
+    -------
+    Fisher
+    """
     lmax, fields = common_layout(bispectra)
     key = [[b.to_arrays() for b in bispectra], fields, as_covariance(cl, len(fields), lmax), fsky]
     lensing = cached(

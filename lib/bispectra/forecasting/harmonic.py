@@ -1,8 +1,9 @@
 """Sums over every triangle, for the Fisher matrix in harmonic space (Section IV).
 
-The multipoles are cut into bands. Within a band, thousands of filters span only a few
-dozen functions of l, so on each triple of bands the bispectrum is a small core tensor
-in those bases, and three matrix products expand it to every triangle.
+The paper's harmonic method evaluates every term on every triangle, at a cost of N_fact lmax³. Here the
+multipoles are first cut into bands. Within a band, thousands of ℓ-filters span only a few dozen functions of
+l. So on each triple of bands the bispectrum is a small core tensor in those bases, and three matrix products
+expand it to every triangle. The notation h and b̃ is that of `theory.triangles`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,22 +21,42 @@ from ..theory.triangles import Sample, amplitudes, whiten, wigner_tables
 
 @dataclass(frozen=True)
 class Block:
-    """Some of the triangles l1 ≤ l2 ≤ l3."""
+    """Some of the triangles l1 ≤ l2 ≤ l3, as a grid.
+
+    Attributes
+    ----------
+    l1, l2, l3 : int arrays
+        The multipoles along each side of the grid. They are listed once for each field.
+    h : (l3, l1, l2) array
+        The amplitude of each triangle, which is zero where the grid holds none.
+    values : (shape, l3, l1, l2) array
+        h b̃. Its squares sum to the Fisher information.
+    """
 
     l1: np.ndarray
     l2: np.ndarray
     l3: np.ndarray
     h: np.ndarray
-    """The amplitude of `triangles`, as (l3, l1, l2). Each l is repeated once per field, here and above."""
     values: np.ndarray
-    """h b̃, as (shape, l3, l1, l2). Its squares sum to the Fisher information."""
 
 
 def map_blocks(
     function: Callable[[Block], Any], bispectra: Sequence[Bispectrum], whitening: np.ndarray, precision: float
 ) -> Iterator[Any]:
-    """`function` of every block, on threads. What is below `precision` of a shape's norm may be left out."""
-    count, lmax = len(whitening), whitening.shape[-1] - 1
+    """Visit every triangle once, and yield what a function makes of each `Block` of them.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a `Block`. It is called on several threads.
+    bispectra : sequence of Bispectrum
+    whitening : (field, field, l) array
+        From `triangles.whitening`.
+    precision : float
+        The share of a shape's norm that may be left out.
+    """
+    count = len(whitening)
+    lmax = whitening.shape[-1] - 1
     edges = [edge for edge in (2, 16, 48, *range(128, lmax, 128)) if edge <= lmax] + [lmax + 1]
     bands = [np.arange(start, end) for start, end in zip(edges, edges[1:], strict=False)]
     typical = np.zeros((len(bands),) * 3)  # h², roughly, on each triple of bands that holds a triangle
@@ -46,12 +67,16 @@ def map_blocks(
             triples.append(triple)
             typical[tuple(np.array(triple)[ORDERS].T)] = 1 / (24 * np.pi * l1.mean() * l3.mean())
     shapes = [_Banded(b, whitening, bands, typical, precision) for b in bispectra]
-    tables, ell = wigner_tables(lmax), [np.tile(band, count) for band in bands]
+    tables = wigner_tables(lmax)
+    ell = [np.tile(band, count) for band in bands]
 
     def run(triple: tuple[int, int, int]) -> list[Any]:
-        cores, results = [shape.core(*triple) for shape in shapes], []
-        for p1, p3 in product((0, 1), repeat=2):
-            rows = [ell[band] % 2 == p for band, p in zip(triple, (p1, p1 ^ p3, p3), strict=True)]
+        """The results on a triple of bands: one for each choice of parities whose sum is even."""
+        cores = [shape.core(*triple) for shape in shapes]
+        results = []
+        for parity1, parity3 in product((0, 1), repeat=2):
+            parities = (parity1, (parity1 + parity3) % 2, parity3)
+            rows = [ell[band] % 2 == parity for band, parity in zip(triple, parities, strict=True)]
             l1, l2, l3 = (ell[band][keep] for band, keep in zip(triple, rows, strict=True))
             h = amplitudes(l1, l2, l3, *tables)
             if h.size == 0:
@@ -70,7 +95,7 @@ def map_blocks(
 
 
 class _Banded:
-    """A bispectrum whose whitened filters are coefficients on an orthonormal basis in each band."""
+    """A bispectrum whose whitened ℓ-filters are coefficients on an orthonormal basis in each band."""
 
     def __init__(
         self,
@@ -118,7 +143,17 @@ class _Banded:
 
 
 def ordered_terms(b: Bispectrum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct ordered legs (3, n) of the symmetrised sum, their weights, and each term's six."""
+    """Write out the six permutations of each term of `b`, and merge those that are equal.
+
+    Returns
+    -------
+    legs : (3, product) int array
+        The ℓ-filters on l1, l2 and l3 of each distinct product.
+    weights : (product,) array
+        Such that b is the weighted sum of the products, with no further permutations.
+    index : (term, 6) int array
+        The six products of each term.
+    """
     legs, index = np.unique(b.terms[:, ORDERS].reshape(-1, 3), axis=0, return_inverse=True)
     return legs.T.copy(), np.bincount(index.ravel(), np.repeat(b.weights / 6, 6)), index.reshape(-1, 6)
 
@@ -126,7 +161,24 @@ def ordered_terms(b: Bispectrum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def overlaps(
     pool: Bispectrum, b: Bispectrum, whitening: np.ndarray, precision: float
 ) -> tuple[np.ndarray, float]:
-    """The Fisher product of `b` with each term of `pool` at unit weight, and with itself."""
+    """The Fisher products that the optimiser needs, summed over every triangle.
+
+    Parameters
+    ----------
+    pool : Bispectrum
+        The candidate terms.
+    b : Bispectrum
+        The shape that they are to fit.
+    whitening, precision
+        As for `map_blocks`.
+
+    Returns
+    -------
+    overlap : (term,) array
+        The Fisher product of `b` with each term of `pool` at unit weight.
+    total : float
+        F(b).
+    """
     bank = whiten(pool, whitening)
     legs, _, index = ordered_terms(pool)
 
@@ -136,7 +188,8 @@ def overlaps(
             for ell in (block.l1, block.l2, block.l3)
         )
         values = block.values[0]
-        weighted, sums = (values * block.h).reshape(len(block.l3), -1), np.empty(legs.shape[1] + 1)
+        weighted = (values * block.h).reshape(len(block.l3), -1)
+        sums = np.empty(legs.shape[1] + 1)
         for start in range(0, len(bank), 64):
             _bilinear(x, y, z[start : start + 64] @ weighted, legs, start, sums)
         sums[-1] = np.vdot(values, values)

@@ -4,23 +4,25 @@ Lewis, Challinor & Hanson (2011, arXiv:1101.2234) derive it for the lensing bisp
 (2020, arXiv:1912.07619) for primordial shapes.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
-import ducc0
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core.bispectrum import Bispectrum, common_layout
 from ..core.errors import InputError
+from ..core.legendre import half_grid, legendre_table
 from ..core.progress import progress
-from ..core.resources import compiled, thread_map
+from ..core.resources import thread_map
 from ..theory.cosmology import spectra_matrix
 from ..theory.surveys import check_delensing, check_fsky
 from ..theory.triangles import whiten, whitening
 from .harmonic import ordered_terms
 
 _ANGLES = 256  # at a time
+_SPIN = {"T": 0, "E": 2}
 
 
 def lensing_covariance(
@@ -33,19 +35,33 @@ def lensing_covariance(
 ) -> np.ndarray:
     """What lensing adds to the covariance of the shapes' T[C⁻¹a], which on a Gaussian sky is F.
 
-    `cl` is signal plus noise. `spectra` are the lensed signal's and the potential's, as from
-    `Cosmology.spectra`. `delensing` is the share of the potential's power that has been removed.
+    Parameters
+    ----------
+    bispectra : sequence of Bispectrum
+    cl : (l,) or (field, field, l) array
+        Signal plus noise in µK², as from `Survey.cl`.
+    fsky : float
+        The fraction of the sky that is observed.
+    spectra : mapping of str to (l,) array
+        The spectra of the lensed signal and of the potential, as from `Cosmology.spectra`.
+    delensing : float
+        The share of the potential's power that has been removed.
+
+    Returns
+    -------
+    (shape, shape) array
 
     Notes
     -----
     A lens φ_LM correlates any two legs of a triangle whose third is L. So T holds a part that does not
-    average down with the number of small-scale modes,
+    average down with the number of small-scale modes::
 
-        Σ_LM (2L + 1)^−½ g_L · (C_L^−½ a_LM) φ*_LM,
+        Σ_LM (2L + 1)^−½ g_L · (C_L^−½ a_LM) φ*_LM
 
-    with g from `lensing_response`. As a and φ are Gaussian, with the cross-spectrum β, its covariance is
+    Here g is from `lensing_response`. As a and φ are Gaussian, with the cross-spectrum β, the covariance of
+    that part is::
 
-        fsky Σ_L [ C_L^φφ g_L · g′_L + (g_L · C_L^−½ β_L) (g′_L · C_L^−½ β_L) ].
+        fsky Σ_L [ C_L^φφ g_L · g′_L + (g_L · C_L^−½ β_L) (g′_L · C_L^−½ β_L) ]
 
     The first term is from the connected four-point function, and the second is the cosmic variance of the
     lensing bispectrum. Left out are the terms in which a lens joins legs of two different triangles.
@@ -66,11 +82,26 @@ def lensing_covariance(
 def lensing_response(
     bispectra: Sequence[Bispectrum], whitening: np.ndarray, signal: np.ndarray
 ) -> np.ndarray:
-    """g as (shape, field, L), such that a shape's Fisher product with `lensing_secondary` is Σ g_L · β̃_L.
+    """How strongly each shape's T responds to a lens of multipole L.
 
-    A lens adds ∇φ · ∇a to a field, so for a term X Y Z in each of its six orders
+    Parameters
+    ----------
+    bispectra : sequence of Bispectrum
+    whitening : (field, field, l) array
+        From `triangles.whitening`.
+    signal : (field, field, l) array
+        The spectra of the lensed signal, in µK².
 
-        g_L = (1/8π) X̃_L Σ_field ∫ dz ∂P_L [Σ_l Ỹ_l · S̃_l ∂d_l] [Σ_l Z̃_l · 1̃_l d_l].
+    Returns
+    -------
+    (shape, field, L) array
+        g, such that a shape's Fisher product with `lensing_secondary` is Σ_L g_L · β̃_L.
+
+    Notes
+    -----
+    A lens adds ∇φ · ∇a to a field, so for a term X Y Z in each of its six orders::
+
+        g_L = (1/8π) X̃_L Σ_field ∫ dz ∂P_L [Σ_l Ỹ_l · S̃_l ∂d_l] [Σ_l Z̃_l · 1̃_l d_l]
 
     Here ∂ is d/dθ, d_l is the field's harmonic at m = 0, and S and 1 are its columns of the signal and of
     the unit matrix. The terms of `lensing_secondary` give the same, but cancel too much to serve for E.
@@ -78,11 +109,11 @@ def lensing_response(
     lmax, fields = common_layout(bispectra)
     shapes = [(whiten(b, whitening), *ordered_terms(b)[:2]) for b in bispectra]
     source = np.einsum("fgl,ghl->fhl", whitening, signal)
-    half = (3 * lmax // 2 + 2) // 2
-    theta, quadrature = ducc0.misc.GL_thetas(2 * half), ducc0.misc.GL_weights(2 * half, 1) / (16 * np.pi**2)
+    theta, solid_angle = half_grid(lmax)
+    quadrature = solid_angle / (16 * np.pi**2)
 
     def integrate(nodes: np.ndarray) -> np.ndarray:
-        harmonics = {field: _harmonics(theta[nodes], lmax, 2 * (field == "E")) for field in {"T", *fields}}
+        harmonics = {field: _harmonics(theta[nodes], lmax, _SPIN[field]) for field in {"T", *fields}}
         g = np.zeros((len(shapes), len(fields), lmax + 1))
         for out, (bank, (x, y, z), weights) in zip(g, shapes, strict=True):
             pairs = np.zeros((len(x), 2 * len(nodes)))
@@ -94,31 +125,16 @@ def lensing_response(
             out += np.einsum("nfl,nl->fl", bank, sums)
         return g
 
-    parts = np.array_split(np.arange(half), -(-half // _ANGLES))
+    parts = np.array_split(np.arange(len(theta)), math.ceil(len(theta) / _ANGLES))
     return np.asarray(sum(progress(thread_map(integrate, parts), "variance from lensing", total=len(parts))))
 
 
 def _harmonics(theta: np.ndarray, lmax: int, spin: int) -> tuple[np.ndarray, np.ndarray]:
     """Wigner's d^l_s0(θ) and its derivative, as (l, θ)."""
     l = np.maximum(np.arange(lmax + 1), spin)[:, None]
-    raised = np.sqrt((l - spin) * (l + spin + 1)) * _wigner_d(theta, lmax, spin + 1)
-    d = _wigner_d(theta, lmax, spin)
+    raised = np.sqrt((l - spin) * (l + spin + 1)) * legendre_table(theta, lmax, spin + 1)
+    d = legendre_table(theta, lmax, spin)
     return d, spin / np.tan(theta) * d - raised
-
-
-@compiled(nogil=True)
-def _wigner_d(theta: np.ndarray, lmax: int, m: int) -> np.ndarray:
-    """√((l − m)! / (l + m)!) P_l^m(cos θ), by a recursion in 1 − cos θ that is accurate at small angles."""
-    table, gap = np.zeros((lmax + 1, len(theta))), 2 * np.sin(theta / 2) ** 2
-    value, step = np.sin(theta) ** m, np.zeros(len(theta))
-    for l in range(m, lmax + 1):
-        norm = 1.0
-        for k in range(1, m + 1):
-            norm *= np.sqrt((l + k) * (l - k + 1)) / (2 * k)
-        table[l] = norm * value
-        step = ((l - m) * step - (2 * l + 1) * gap * value) / (l + m + 1)
-        value = value + step
-    return table
 
 
 def _to_angles(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -131,5 +147,6 @@ def _to_multipoles(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """The adjoint of `_to_angles`."""
     north, south = np.hsplit(rows, 2)
     result = np.empty((len(rows), len(table)))
-    result[:, 0::2], result[:, 1::2] = (north + south) @ table[0::2].T, (north - south) @ table[1::2].T
+    result[:, 0::2] = (north + south) @ table[0::2].T
+    result[:, 1::2] = (north - south) @ table[1::2].T
     return result

@@ -1,5 +1,13 @@
-"""Fewer terms for the same bispectrum: the greedy optimiser (Section V)."""
+"""Fewer terms for the same bispectrum: the greedy optimiser (Section V).
 
+A shape comes with thousands of terms, one for each point of a quadrature, and neighbouring terms are nearly
+alike. The optimiser keeps a few and gives them new weights. It judges the result B′ by the Fisher distance,
+whose square root is the number of σ at which a survey could tell B′ from B::
+
+    F(B, B′) = (fsky / 6) Σ (B − B′)² / (C_l1 C_l2 C_l3)
+"""
+
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,17 +35,27 @@ _POOL_MARGIN = 30
 
 @dataclass(frozen=True)
 class Fit:
-    """An optimised bispectrum B′."""
+    """A bispectrum B′ that stands in for a costlier one, B.
+
+    Attributes
+    ----------
+    bispectrum : Bispectrum
+        B′.
+    distance : float
+        F(B, B′), summed over every triangle.
+    fisher : float
+        F(B). An amplitude or a σ from B′ is off by at most about √(distance / fisher) of itself.
+    converged : bool
+        Whether the distance is within the tolerance that was asked for.
+    """
 
     bispectrum: Bispectrum
     distance: float
-    """F(B, B′), summed over every triangle."""
     fisher: float
-    """F(B)."""
     converged: bool
 
     def to_arrays(self) -> Arrays:
-        """Every array that defines this fit."""
+        """Every array that defines this fit, by name, for the cache."""
         return {**self.bispectrum.to_arrays(), "fit": np.array([self.distance, self.fisher, self.converged])}
 
     @classmethod
@@ -54,35 +72,62 @@ def greedy(
     column: Callable[[int], np.ndarray],
     target: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Add terms until the distance is within `target`. Returns their index and weights, and the distance.
+    """The loop of Section V A: add the term that helps most, until the distance is small enough.
 
-    It takes F_ii, each term's Fisher product with B, F(B), and a function that gives a column of F_ij.
+    Parameters
+    ----------
+    diagonal : (term,) array
+        F_ii, the Fisher information of each candidate term.
+    overlap : (term,) array
+        Each candidate's Fisher product with B.
+    total : float
+        F(B).
+    column : callable
+        Takes j, and returns F_ij for every candidate i.
+    target : float
+        The distance F(B, B′) at which to stop.
+
+    Returns
+    -------
+    index : (kept,) int array
+        The terms, in the order in which they were chosen.
+    weights : (kept,) array
+        Their best weights.
+    distance : float
+        It is above `target` only if rounding left no term that could help.
 
     Notes
     -----
-    This is the paper's update of G, kept as a partial Cholesky factor: `left` and `pivots` are
-    the row sums and the diagonal of G's last block, so that no N_fact² matrix is needed.
+    The paper updates a matrix G of size N_fact². Only the row sums and the diagonal of its last block are
+    needed to choose a term, and those follow from a partial Cholesky factor of F_ij. So only the columns of
+    the chosen terms are ever computed.
     """
     from scipy.linalg import solve_triangular
 
-    left, pivots = overlap.copy(), diagonal.copy()
+    unexplained = overlap.copy()  # Σ_J G_IJ: each term's product with what the chosen ones miss of B
+    pivots = diagonal.copy()  # G_II: each term's information outside the span of the chosen ones
+    distance = total  # F(B, B′)
     factor = np.empty((0, len(diagonal)))
     chosen: list[int] = []
-    gains: list[float] = []
-    while total > target and (usable := pivots > _SMALLEST_PIVOT * np.abs(diagonal)).any():
-        best = int(np.argmax(np.where(usable, left**2 / np.where(usable, pivots, 1), -1)))
-        if (n := len(chosen)) == len(factor):
+    gains: list[float] = []  # the square of each is what one step took off the distance
+    while distance > target and (usable := pivots > _SMALLEST_PIVOT * np.abs(diagonal)).any():
+        # Choose the term that lowers the distance most, which it does by (Σ_J G_IJ)² / G_II.
+        improvement = np.where(usable, unexplained**2 / np.where(usable, pivots, 1), -1)
+        best = int(np.argmax(improvement))
+        step = len(chosen)
+        if step == len(factor):
             factor = np.vstack([factor, np.empty((64, len(diagonal)))])
+        # Update G: take the new term's direction out of every other term.
         root = np.sqrt(pivots[best])
-        factor[n] = (column(best) - factor[:n, best] @ factor[:n]) / root
+        factor[step] = (column(best) - factor[:step, best] @ factor[:step]) / root
         chosen.append(best)
-        gains.append(left[best] / root)
-        left -= gains[-1] * factor[n]
-        pivots -= factor[n] ** 2
+        gains.append(unexplained[best] / root)
+        unexplained -= gains[-1] * factor[step]
+        pivots -= factor[step] ** 2
         pivots[best] = 0
-        total -= gains[-1] ** 2
+        distance -= gains[-1] ** 2
     weights = solve_triangular(factor[: len(chosen), chosen], gains) if chosen else np.zeros(0)
-    return np.array(chosen, dtype=int), weights, max(float(total), 0.0)
+    return np.array(chosen, dtype=int), weights, max(float(distance), 0.0)
 
 
 def optimize(
@@ -95,32 +140,50 @@ def optimize(
     levels: int | None = None,
     batch: int = 800,
 ) -> Fit:
-    """A reweighted subset B′ of the terms of `b`, with F(B, B′) ≤ max(atol, rtol F(B)).
+    """Choose a few terms of a bispectrum, and weights with which they stand for all of it (Section V).
 
-    The paper's rule is rtol=0, atol=1e-6. With `levels=1`, the default up to 200 terms, every term
-    is a candidate (Section V A). With 2, the candidates come from fits to batches of terms on
-    random triangles (Section V B). Either way the weights and the distance are from exact sums
-    against the whole of `b`. If the tolerance is out of reach, it warns and returns its best.
+    Parameters
+    ----------
+    b : Bispectrum
+    cl : (l,) or (field, field, l) array
+        Signal plus noise in µK², as from `Survey.cl`.
+    fsky : float
+        The fraction of the sky that is observed.
+    rtol, atol : float
+        It stops once F(B, B′) ≤ max(atol, rtol F(B)). The paper's rule is rtol=0, atol=1e-6.
+    levels : int, optional
+        With 1, the default up to 200 terms, every term is a candidate (Section V A). With 2, the candidates
+        come from fits to batches of terms on random triangles (Section V B). Either way the weights and the
+        distance are from exact sums against the whole of `b`.
+    batch : int
+        The number of terms in such a batch.
+
+    Returns
+    -------
+    Fit
+        If the tolerance is out of reach, it warns and returns its best.
     """
     matrix = whitening([b], cl, fsky)
     _check_tolerance(rtol, atol)
     if levels not in (None, 1, 2) or batch < 1:
         raise InputError(f"levels is {levels} and batch is {batch}: choose 1 or 2, and at least 1.")
     one_level = levels == 1 or (levels is None and len(b) <= 200)
-    rough = float(np.sum(Sample.draw(matrix, 2000, seed=0).values(b) ** 2))
-    aim = max(atol, rtol * rough)
+    rough_fisher = float(np.sum(Sample.draw(matrix, 2000, seed=0).values(b) ** 2))
+    aim = max(atol, rtol * rough_fisher)
     candidates = np.arange(len(b) if one_level else 0)
     for attempt in range(1 if one_level else 3):
-        if not one_level:
+        if not one_level:  # each attempt widens the pool of candidates
             found, _ = _sampled_fit(b, matrix, aim / _POOL_MARGIN ** (attempt + 1), batch, 2 * attempt)
             candidates = np.union1d(candidates, np.append(found, 0))
         pool = b.select(candidates)
         terms = TermFisher(pool, matrix)
+        # Each candidate's Fisher product with the whole of B, and F(B).
         if cheaper_method([b]) == "position" and ROUNDING * cancellation(b, matrix) ** 2 < 1e-6:
             sums = TermFisher(b, matrix).matrix() @ b.weights
-            overlap, total = sums[candidates], float(sums @ b.weights)
+            overlap = sums[candidates]
+            total = float(sums @ b.weights)
         else:
-            overlap, total = overlaps(pool, b, matrix, 1e-4 * np.sqrt(aim / max(rough, aim)))
+            overlap, total = overlaps(pool, b, matrix, 1e-4 * np.sqrt(aim / max(rough_fisher, aim)))
         target = max(atol, rtol * total)
         index, weights, distance = greedy(terms.diagonal(), overlap, total, terms.column, target)
         if len(index) == len(b):
@@ -144,7 +207,18 @@ def optimize(
 def compress(b: Bispectrum, cl: ArrayLike, *, rtol: float = 1e-4) -> Bispectrum:
     """Like `optimize` but far quicker, as it fits and verifies on random triangles and sums over none.
 
-    The relative distance is within 1.5 `rtol` on triangles that the fit has not seen.
+    Parameters
+    ----------
+    b, cl
+        As for `optimize`.
+    rtol : float
+        The aim for F(B, B′) / F(B). It is met to within a factor of 1.5 on triangles that the fit has not
+        seen.
+
+    Returns
+    -------
+    Bispectrum
+        It is `b` itself if that has 32 terms or fewer.
     """
     matrix = whitening([b], cl, 1.0)
     _check_tolerance(rtol, 0)
@@ -163,18 +237,33 @@ def compress(b: Bispectrum, cl: ArrayLike, *, rtol: float = 1e-4) -> Bispectrum:
 
 
 def with_coverage(fit: Bispectrum, b: Bispectrum, check: Sample, values: np.ndarray) -> Bispectrum:
-    """`fit`, labelled with the lowest lmax at which it stands for `b`, whose `values` are on `check`.
+    """Label a fit with its `accuracy`, and with the `lowest_lmax` at which it stands for its shape.
 
     A fit spends its terms where the information is, at high l, and may miss the few triangles at low l.
+
+    Parameters
+    ----------
+    fit, b : Bispectrum
+        The fit, and the shape.
+    check : Sample
+        Triangles that the fit has not seen.
+    values : (triangle,) array
+        Those of `b` on `check`.
     """
-    largest, fitted = check.rows[:, 2] % (b.lmax + 1), check.values(fit)
-    whole, kept, missed = (
-        np.bincount(largest, v**2, b.lmax + 1).cumsum() for v in (values, fitted, fitted - values)
-    )
-    allowed = whole * max(0.01, 4 * missed[-1] / (whole[-1] or 1))
+    longest_side = check.rows[:, 2] % (b.lmax + 1)
+
+    def fisher_up_to_each_l(on_triangles: np.ndarray) -> np.ndarray:
+        return np.bincount(longest_side, on_triangles**2, b.lmax + 1).cumsum()
+
+    fitted = check.values(fit)
+    whole = fisher_up_to_each_l(values)
+    kept = fisher_up_to_each_l(fitted)
+    missed = fisher_up_to_each_l(fitted - values)
+    distance = missed[-1] / (whole[-1] or 1)
+    allowed = whole * max(0.01, 4 * distance)
     wrong = np.flatnonzero((missed > allowed) | (np.abs(kept - whole) > 2 * allowed))
     lowest = max(b.lowest_lmax, wrong.max(initial=0) + 1)
-    accuracy = (np.sqrt(b.accuracy) + np.sqrt(missed[-1] / (whole[-1] or 1))) ** 2
+    accuracy = (np.sqrt(b.accuracy) + np.sqrt(distance)) ** 2
     labels = {"lowest_lmax": np.full(len(fit), float(lowest)), "accuracy": np.full(len(fit), accuracy)}
     return replace(fit, labels={**fit.labels, **labels})
 
@@ -189,7 +278,8 @@ def _sampled_fit(
     """
 
     def fit(terms: np.ndarray, values: np.ndarray, goal: float) -> tuple[np.ndarray, np.ndarray]:
-        diagonal, total = np.einsum("si,si->i", terms, terms), float(values @ values)
+        diagonal = np.einsum("si,si->i", terms, terms)
+        total = float(values @ values)
         gram = terms.T @ terms if total > goal else np.zeros(0)
         return greedy(diagonal, values @ terms, total, gram.__getitem__, goal)[:2]
 
@@ -198,7 +288,7 @@ def _sampled_fit(
         return index[fit(terms, terms @ b.weights[index], target / (4 * len(batches) ** 2))[0]]
 
     first = Sample.draw(matrix, effort * _TRIANGLES // 2, seed + 1)
-    batches = np.array_split(np.arange(len(b)), -(-len(b) // batch))
+    batches = np.array_split(np.arange(len(b)), math.ceil(len(b) / batch))
     kept = np.concatenate(list(progress(thread_map(fit_batch, batches), "optimising", total=len(batches))))
     if len(kept) == 0:
         return kept, np.zeros(0)

@@ -1,24 +1,29 @@
-"""The cubic form T[a] and its gradient (Section VIII).
+"""The cubic form T[a] and its gradient (Section VIII), made fast.
 
-T[a] = (1/6) Σ_i w_i ∫ X_a Y_a Z_a, where X_a is the map of X_l a_lm. The integral is exact on
-a Gauss-Legendre grid. For each block of rings, one Legendre recursion serves every filter
-through a matrix product. Then a few rings at a time go through the FFT, and are multiplied
-while they are in cache. The gradient retraces the same steps.
+Read `kernels.plain` first: it has the same two quantities in a few lines of numpy, and this file is tested
+against it. T[a] = (1/6) Σ_i w_i ∫ X_a Y_a Z_a, where X_a is the map of X_l a_lm, and the integral is exact on
+a Gauss-Legendre grid.
+
+Here no whole map is ever held. For each block of rings, one Legendre recursion serves every ℓ-filter through
+a matrix product (`steps.to_phases`). Then a few rings at a time go through the FFT, and are multiplied while
+they are in cache (`steps.multiply`). The gradient retraces the same steps (`steps.from_phases`). In this
+folder, a "filter" is always an ℓ-filter.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import ducc0
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.alm import alm_lmax, power, resize, scale
 from ..core.bispectrum import Bispectrum
 from ..core.errors import InputError
+from ..core.legendre import half_grid
 from ..core.resources import require_memory, thread_count, thread_map
 from . import steps
 
@@ -28,10 +33,28 @@ _MOST_CANCELLATION = 5e5
 
 
 def cubic(b: Bispectrum, alm: np.ndarray, *, threads: int | None = None) -> float:
-    """T[a] = (1/6) Σ B^{m1 m2 m3}_{l1 l2 l3} a a a, in the precision of `alm`.
+    """The cubic form T[a], which measures how much of the bispectrum `b` some coefficients hold::
 
-    Coefficients above the shape's lmax play no part. Where the terms cancel beyond what single
-    precision can carry, as those of polarised ISW-lensing do, the sum is taken again in double.
+        T[a] = (1/6) Σ B^{m1 m2 m3}_{l1 l2 l3} a_l1m1 a_l2m2 a_l3m3
+
+    Parameters
+    ----------
+    b : Bispectrum
+    alm : (n,) or (field, n) complex array
+        In healpy's order. An estimator passes C⁻¹ times the data, in 1/µK, and T then has no unit.
+        Coefficients above the shape's lmax play no part.
+    threads : int, optional
+        By default as many as `use_threads` allows.
+
+    Returns
+    -------
+    float
+
+    Notes
+    -----
+    The sum is taken in the precision of `alm`. Where the terms cancel beyond what single precision can
+    carry, as those of polarised ISW-lensing do, it is taken again in double. `plain.plain_cubic` is the same
+    calculation in plain numpy.
     """
     job = _Job(b, alm, threads)
     value = float(sum(job.map(job.value)))
@@ -41,20 +64,40 @@ def cubic(b: Bispectrum, alm: np.ndarray, *, threads: int | None = None) -> floa
 def cubic_gradient(
     b: Bispectrum, alm: np.ndarray, *, threads: int | None = None, legs: ArrayLike = 1
 ) -> np.ndarray:
-    """∇T[a] = ∂T/∂a*, shaped like `alm`, so that Σ a* ∇T over all m is 3T.
+    """The gradient of the cubic form, which gives the linear term and non-Gaussian simulations::
 
-    `legs`, of shape (3,) or (term, 3), multiplies the derivative through each term's X, Y and Z.
+        ∇T[a]_lm = ∂T[a] / ∂a*_lm,    so that    Σ_lm a*_lm ∇T[a]_lm = 3 T[a]
+
+    Parameters
+    ----------
+    b, alm, threads
+        As for `cubic`.
+    legs : float, (3,) array or (term, 3) array
+        Multiplies the derivative through each term's X, Y and Z.
+
+    Returns
+    -------
+    complex array
+        With the shape and the precision of `alm`. It is in µK if `alm` is in 1/µK.
+
+    Notes
+    -----
+    `plain.plain_cubic_gradient` is the same calculation in plain numpy.
     """
     job = _Job(b, alm, threads)
     x, y, z = job.sizes[b.terms.T]
     weights = b.weights[:, None] / 6 * np.stack([y * z, x * z, x * y], axis=1) * np.asarray(legs)
     for i, j in ((0, 1), (0, 2), (1, 2)):  # a filter that stands on two legs needs one product
-        weights[:, [i, j]] += np.outer(weights[:, j] * (b.terms[:, i] == b.terms[:, j]), [1, -1])
+        same = b.terms[:, i] == b.terms[:, j]
+        weights[same, i] += weights[same, j]
+        weights[same, j] = 0
+    # Move the sizes out of the weights and the bank, to keep single precision in range.
     largest = np.zeros(len(b.filters))
     np.maximum.at(largest, b.terms, np.abs(weights))
     bank = b.filters * largest[:, None, None]
     norm = np.abs(bank).max(axis=0, initial=0)
-    weights, banks = job.unit(weights, largest[b.terms]), job.banks(job.unit(bank, norm))
+    weights = job.unit(weights, largest[b.terms])
+    banks = job.banks(job.unit(bank, norm))
     total = np.zeros(job.alm.shape, complex)
     for part in job.map(lambda rings: job.gradient(rings, weights, banks)):
         total += part
@@ -79,12 +122,12 @@ class _Rings:
 @lru_cache(maxsize=4)
 def _grid(lmax: int, real: np.dtype) -> list[_Rings]:
     """The grid that integrates three maps exactly, from the equator to the pole."""
-    pairs = (3 * lmax // 2 + 2) // 2
-    theta, weights = ducc0.misc.GL_thetas(2 * pairs), ducc0.misc.GL_weights(2 * pairs, 1)
+    theta, weights = half_grid(lmax)
     blocks = []
-    for end in range(pairs, 0, -steps.RINGS):
+    for end in range(len(theta), 0, -steps.RINGS):
         index = np.arange(end - steps.RINGS, end)  # the last block is filled up with rings of no weight
-        angles, share = theta[np.maximum(index, 0)], weights[np.maximum(index, 0)] * (index >= 0)
+        angles = theta[np.maximum(index, 0)]
+        share = np.where(index >= 0, weights[np.maximum(index, 0)], 0)
         first, start = steps.starting_values(angles, lmax, 1e-6 if real == np.float32 else 1e-14)
         nphi = min(n for a in range(17) for b in range(6) if (n := 2**a * 3**b) > 3 * (len(first) - 1))
         twiddles = np.exp(2j * np.pi * np.arange(nphi) / nphi).view(float).reshape(-1, 2).astype(real)
@@ -97,7 +140,12 @@ def _fft_passes(start: int, stop: int, span: int) -> list[tuple[int, int, int, i
     """Rows (start, stop, span, radix) that transform each `span` of the range, in a cache-friendly order."""
     if span == 1:
         return []
-    radix = 3 if span % 3 == 0 else 4 if span.bit_length() % 2 else 2
+    if span % 3 == 0:
+        radix = 3
+    elif span.bit_length() % 2:  # a power of 4
+        radix = 4
+    else:
+        radix = 2
     part = span // radix if span > 256 else stop - start
     return [(start, stop, span, radix)] + [
         row for i in range(start, stop, part) for row in _fft_passes(i, i + part, span // radix)
@@ -119,7 +167,7 @@ def _groups(b: Bispectrum) -> list[_Group]:
     family = np.arange(len(b.filters))
     for _ in range(3):
         np.minimum.at(family, b.terms, family[b.terms].min(axis=1, keepdims=True))
-    limit = len(b.filters) / max(1, -(-len(b.filters) // _FILTERS_AT_ONCE))
+    limit = len(b.filters) / max(1, math.ceil(len(b.filters) / _FILTERS_AT_ONCE))
     parts: list[list[int]] = []
     used: set[int] = set()
     for term in np.argsort(family[b.terms[:, 0]], kind="stable").tolist():
@@ -137,7 +185,9 @@ class _Job:
 
     def __init__(self, b: Bispectrum, alm: np.ndarray, threads: int | None) -> None:
         _check(b, alm)
-        self.b, self.real, self.grid = b, alm.real.dtype, _grid(b.lmax, alm.real.dtype)
+        self.b = b
+        self.real = alm.real.dtype
+        self.grid = _grid(b.lmax, alm.real.dtype)
         self.threads = min(thread_count(threads), len(self.grid))
         cut = resize(np.atleast_2d(alm), b.lmax)
         cut[:, : b.lmax + 1].imag = 0
@@ -181,9 +231,11 @@ class _Job:
         return banks
 
     def map(self, function: Callable[[_Rings], Any]) -> Iterator[Any]:
+        """`function` of each block of rings, on threads."""
         return thread_map(function, self.grid, self.threads)
 
     def phases(self, rings: _Rings, bank: np.ndarray) -> np.ndarray:
+        """The Fourier coefficients in φ of each filtered map on `rings`, in this thread's buffer."""
         if not hasattr(self.local, "buffer"):
             self.local.buffer = steps.aligned(np.empty(self.buffer_size + 16, self.real))
         shape = len(rings.first), 2, bank.shape[2], 2, steps.RINGS
@@ -193,10 +245,11 @@ class _Job:
 
     def value(self, rings: _Rings) -> float:
         """This block's share of T."""
-        sums, none = np.zeros(len(self.b)), np.zeros((0, 3), self.real)
+        sums = np.zeros(len(self.b))
+        no_weights = np.zeros((0, 3), self.real)
         for group, bank in zip(self.groups, self.synthesis, strict=True):
             sums[group.index] = steps.multiply(
-                self.phases(rings, bank), group.terms, rings.passes, rings.twiddles, none
+                self.phases(rings, bank), group.terms, rings.passes, rings.twiddles, no_weights
             )
         return float(sums @ (self.b.weights * self.sizes[self.b.terms].prod(axis=1))) / 6
 

@@ -26,8 +26,11 @@ _FAST = ("contract", "nsz")
 
 
 class Vector(types.Type):
+    """The numba type of `size` bytes of floats of the type `dtype`, which are held in registers."""
+
     def __init__(self, dtype: Any, size: int) -> None:
-        self.dtype, self.count = dtype, 8 * size // dtype.bitwidth
+        self.dtype = dtype
+        self.count = 8 * size // dtype.bitwidth
         self.llvm = ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), self.count)
         super().__init__(f"Vector({dtype} x {self.count})")
 
@@ -77,12 +80,14 @@ def zero_row(_: Any, array: Any) -> Any:
 
 @intrinsic
 def load_row(_: Any, array: Any, offset: Any) -> Any:
+    """A tile's row, from `array` at `offset`."""
     row = Vector(array.dtype, TILE)
     return _operation(row, lambda b, data, i: b.load(_at(b, data, i, row.llvm), align=1), array, types.intp)
 
 
 @intrinsic
 def store_row(_: Any, array: Any, offset: Any, row: Any) -> Any:
+    """Write a tile's `row` to `array` at `offset`."""
     return _operation(
         types.void, lambda b, data, i, v: b.store(v, _at(b, data, i, v.type), align=1), array, types.intp, row
     )
@@ -90,6 +95,7 @@ def store_row(_: Any, array: Any, offset: Any, row: Any) -> Any:
 
 @intrinsic
 def load_one(_: Any, array: Any, offset: Any) -> Any:
+    """The element of `array` at the flat `offset`."""
     return _operation(array.dtype, lambda b, data, i: b.load(b.gep(data, [i])), array, types.intp)
 
 
@@ -106,6 +112,8 @@ def load_complex(_: Any, array: Any, offset: Any, gap: Any) -> Any:
 
 @intrinsic
 def store_complex(_: Any, array: Any, offset: Any, gap: Any, z: Any) -> Any:
+    """Write `z` to where `load_complex` would read it."""
+
     def emit(b: Any, data: Any, i: Any, gap: Any, z: Any) -> None:
         for j, half in zip((i, b.add(i, gap)), _halves(b, z), strict=True):
             b.store(half, _at(b, data, j, half.type), align=1)
@@ -115,11 +123,13 @@ def store_complex(_: Any, array: Any, offset: Any, gap: Any, z: Any) -> Any:
 
 @intrinsic
 def times_i(_: Any, z: Any) -> Any:
+    """i z, for a complex vector `z`."""
     return _operation(z, lambda b, z: _join(b, b.fneg(_halves(b, z)[1]), _halves(b, z)[0]), z)
 
 
 @intrinsic
 def conjugate(_: Any, z: Any) -> Any:
+    """The complex conjugate of the vector `z`."""
     return _operation(z, lambda b, z: _join(b, _halves(b, z)[0], b.fneg(_halves(b, z)[1])), z)
 
 

@@ -3,7 +3,9 @@
 `phases` has axes (m, parity of l − m, filter, real or imaginary, ring): the Fourier coefficients
 of each filtered map, in parts that are even and odd about the equator. `bank` has axes
 (parity of l, field, filter, l // 2), with zeros that fill up tiles: to a multiple of 3 filters, and
-`PADDING` more in l.
+`PADDING` more in l. A "filter" here is an ℓ-filter, and λ_lm(θ) is Y_lm(θ, 0). `kernels.plain` shows in plain
+numpy what these steps add up to.
+
 Kernels that call each other share this file, because numba's cache tracks single files.
 """
 
@@ -50,42 +52,62 @@ def starting_values(theta: np.ndarray, lmax: int, small: float) -> tuple[np.ndar
     A λ_lm matters once it exceeds `small` on the last ring, which is nearest the equator.
     Until then the recursion carries a scale, because its seed sin^m θ underflows.
     """
-    x, log_sin = np.cos(theta), np.log(np.sin(theta))
-    first, values = np.zeros(lmax + 1, np.int64), np.zeros((lmax + 1, 2, len(x)))
+    x = np.cos(theta)
+    log_sin = np.log(np.sin(theta))
+    first = np.zeros(lmax + 1, np.int64)
+    values = np.zeros((lmax + 1, 2, len(x)))
     log_norm = -0.5 * np.log(4 * np.pi)
     for m in range(lmax + 1):
         log_norm += 0.5 * np.log(1 + 0.5 / m) if m else 0.0
         relative = m * (log_sin - log_sin[-1])
-        below, here = np.zeros(len(x)), np.where(relative > -400, (1 - 2 * (m % 2)) * np.exp(relative), 0)
-        log_scale, eps, l = log_norm + m * log_sin[-1], _epsilon(m, m, lmax + 3), m
+        below = np.zeros(len(x))
+        here = np.where(relative > -400, (1 - 2 * (m % 2)) * np.exp(relative), 0)
+        log_scale = log_norm + m * log_sin[-1]
+        eps = _epsilon(m, m, lmax + 3)
+        l = m
         limit = np.exp(min(np.log(small) - log_scale, 200))
         while l <= lmax and abs(here[-1]) <= limit:
             if abs(here[-1]) > 1e40:
-                below, here, log_scale = below * 1e-40, here * 1e-40, log_scale + np.log(1e40)
+                below *= 1e-40
+                here *= 1e-40
+                log_scale += np.log(1e40)
                 limit = np.exp(min(np.log(small) - log_scale, 200))
-            e0, e1, e2 = eps[l - m], eps[l - m + 1], eps[l - m + 2]
+            e0 = eps[l - m]
+            e1 = eps[l - m + 1]
+            e2 = eps[l - m + 2]
             for r in range(len(x)):
                 below[r] = (x[r] * here[r] - e0 * below[r]) / e1
                 here[r] = (x[r] * below[r] - e1 * here[r]) / e2
             l += 2
         if l > lmax:
             return first[:m].copy(), values[:m].copy()
-        first[m], values[m, 0], values[m, 1] = l, below * np.exp(log_scale), here * np.exp(log_scale)
+        first[m] = l
+        values[m, 0] = below * np.exp(log_scale)
+        values[m, 1] = here * np.exp(log_scale)
     return first, values
 
 
 @_kernel
 def legendre(m: int, first: int, count: int, x: np.ndarray, start: np.ndarray, table: np.ndarray) -> None:
-    """table[p, k] = λ at l = first + 2k + p. Values that would become denormal in a product are zero."""
-    below, here = start[0].copy(), start[1].copy()
+    """Fill `table` (2, k, ring) with λ_lm at l = first + 2k + p for k < `count`, as table[p, k].
+
+    `x` is cos θ on each ring, and `start` is this `m`'s entry of `starting_values`. Values that would become
+    denormal in a product are zero.
+    """
+    below = start[0].copy()
+    here = start[1].copy()
     eps = _epsilon(m, first, first + 2 * count + 1)
     inverse = 1 / eps[1:]
     for k in range(count):
-        e0, e1, i1, i2 = eps[2 * k], eps[2 * k + 1], inverse[2 * k], inverse[2 * k + 1]
+        e0 = eps[2 * k]
+        e1 = eps[2 * k + 1]
+        i1 = inverse[2 * k]
+        i2 = inverse[2 * k + 1]
         for r in range(len(x)):
             even = here[r]
             odd = (x[r] * even - e0 * below[r]) * i1
-            below[r], here[r] = odd, (x[r] * odd - e1 * even) * i2
+            below[r] = odd
+            here[r] = (x[r] * odd - e1 * even) * i2
             table[0, k, r] = even if abs(even) > 1e-18 else 0.0
             table[1, k, r] = odd if abs(odd) > 1e-18 else 0.0
 
@@ -98,6 +120,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
 
 @_kernel
 def _scratch(size: int, like: np.ndarray) -> np.ndarray:
+    """Uninitialised memory for `size` elements of the type of `like`, starting on a cache line."""
     return aligned(np.empty(size + 16, like.dtype))
 
 
@@ -115,7 +138,8 @@ def _six_sums(
     """Σ_k weights[first + j across + k along] × (the row at start + k step), for j = 0 to 5."""
     s0 = s1 = s2 = s3 = s4 = s5 = zero_row(rows)
     for k in range(count):
-        row, i = load_row(rows, start + k * step), first + k * along
+        row = load_row(rows, start + k * step)
+        i = first + k * along
         s0 = s0 + row * load_one(weights, i)
         s1 = s1 + row * load_one(weights, i + across)
         s2 = s2 + row * load_one(weights, i + 2 * across)
@@ -135,21 +159,28 @@ def to_phases(
     start: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """phases = Σ_l filter_l a_lm λ_lm(θ), summed over fields: a matrix product for each m and parity."""
+    """Fill `phases` with Σ_l filter_l a_lm λ_lm(θ), summed over fields: a matrix product per m and parity.
+
+    `alm` is (field, n) up to `lmax`, `x` is cos θ on each ring, and `first` and `start` are from
+    `starting_values`. This module's docstring gives the axes of `bank` and `phases`.
+    """
     fields, filters, size = bank.shape[1:]
     width = TILE // bank.itemsize
     table = _scratch(2 * size * RINGS, bank).reshape(2, size, RINGS)
     pitch = (size // width + 1) * width
-    parts, weights = _scratch(2 * fields * pitch, bank).reshape(fields, 2, pitch), _scratch(6 * pitch, bank)
+    parts = _scratch(2 * fields * pitch, bank).reshape(fields, 2, pitch)
+    weights = _scratch(6 * pitch, bank)
     for m in range(len(first)):
         legendre(m, first[m], (lmax - first[m]) // 2 + 1, x, start[m], table)
         for p in range(2):
-            l, out = first[m] + p, phases[m, p]
+            l = first[m] + p
+            out = phases[m, p]
             count = (lmax - l) // 2 + 1
             for field in range(fields):
                 for k in range(count):
                     a = alm[field, m * (2 * lmax + 1 - m) // 2 + l + 2 * k]
-                    parts[field, 0, k], parts[field, 1, k] = a.real, a.imag
+                    parts[field, 0, k] = a.real
+                    parts[field, 1, k] = a.imag
                 parts[field, :, count : count + width] = 0
             for f in range(0, filters, 3):
                 for j in range(6):
@@ -187,7 +218,8 @@ def from_phases(
     for m in range(len(first)):
         legendre(m, first[m], (lmax - first[m]) // 2 + 1, x, start[m], table)
         for p in range(2):
-            l, rows = first[m] + p, phases[m, p]
+            l = first[m] + p
+            rows = phases[m, p]
             count = (lmax - l) // 2 + 1
             for field in range(fields):
                 parts[:, : count + 6] = 0
@@ -206,6 +238,7 @@ def from_phases(
 
 @_kernel
 def _turn(z: Any, twiddles: np.ndarray, i: int) -> Any:
+    """z times the root of unity number `i`."""
     return z * load_one(twiddles, 2 * i) + times_i(z) * load_one(twiddles, 2 * i + 1)
 
 
@@ -220,12 +253,15 @@ def _fft(z: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, adjoint: bool)
     real, gap = (lanes, -lanes) if adjoint else (0, lanes)
     for index in range(len(passes)):
         start, stop, span, radix = passes[len(passes) - 1 - index if adjoint else index]
-        stride, turn = 2 * lanes * (span // radix), len(twiddles) // span
-        before, after = adjoint and span > radix, not adjoint and span > radix
+        stride = 2 * lanes * (span // radix)
+        turn = len(twiddles) // span
+        before = adjoint and span > radix
+        after = not adjoint and span > radix
         for block in range(start, stop, span):
             for j in range(span // radix):
                 i = 2 * lanes * (block + j) + real
-                a, b = load_complex(z, i, gap), load_complex(z, i + stride, gap)
+                a = load_complex(z, i, gap)
+                b = load_complex(z, i + stride, gap)
                 b = _turn(b, twiddles, j * turn) if before else b
                 if radix == 2:
                     a, b = a + b, a - b
@@ -233,12 +269,16 @@ def _fft(z: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, adjoint: bool)
                     c = load_complex(z, i + 2 * stride, gap)
                     c = _turn(c, twiddles, 2 * j * turn) if before else c
                     if radix == 3:
-                        middle, side = a - (b + c) * 0.5, times_i(b - c) * 0.75**0.5
-                        a, b, c = a + (b + c), middle + side, middle - side
+                        middle = a - (b + c) * 0.5
+                        side = times_i(b - c) * 0.75**0.5
+                        a = a + (b + c)
+                        b = middle + side
+                        c = middle - side
                     else:
                         d = load_complex(z, i + 3 * stride, gap)
                         d = _turn(d, twiddles, 3 * j * turn) if before else d
-                        middle, side = a - c, times_i(b - d)
+                        middle = a - c
+                        side = times_i(b - d)
                         a, b, c, d = (a + c) + (b + d), middle + side, (a + c) - (b + d), middle - side
                         store_complex(
                             z, i + 3 * stride, gap, _turn(d, twiddles, 3 * j * turn) if after else d
@@ -251,25 +291,28 @@ def _fft(z: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, adjoint: bool)
 @_kernel
 def _exchange(phases: np.ndarray, f: int, ring: int, z: np.ndarray, adjoint: bool) -> None:
     """Fill `z` with the spectrum of north + i south for filter `f`, or write back twice the adjoint."""
-    lanes, step = REGISTER // z.itemsize, phases[0, 0].size
+    lanes = REGISTER // z.itemsize
+    step = phases[0, 0].size
     if not adjoint:
         z[2 * lanes * len(phases) : len(z) - 2 * lanes * (len(phases) - 1)] = 0
     for m in range(len(phases)):
-        i, plus, minus = (
-            2 * m * step + 2 * f * RINGS + ring,
-            2 * lanes * m,
-            len(z) - 2 * lanes * m if m else 0,
-        )
+        i = 2 * m * step + 2 * f * RINGS + ring
+        plus = 2 * lanes * m
+        minus = len(z) - 2 * lanes * m if m else 0
         for ahead in (0, RINGS, step, step + RINGS):
             prefetch(phases, i + 16 * step + ahead)
         if adjoint:
-            up, down = load_complex(z, plus, lanes), conjugate(load_complex(z, minus, lanes))
-            north, south = up + down, times_i(down - up)
+            up = load_complex(z, plus, lanes)
+            down = conjugate(load_complex(z, minus, lanes))
+            north = up + down
+            south = times_i(down - up)
             store_complex(phases, i, RINGS, north + south)
             store_complex(phases, i + step, RINGS, north - south)
         else:
-            even, odd = load_complex(phases, i, RINGS), load_complex(phases, i + step, RINGS)
-            north, south = even + odd, times_i(even - odd)
+            even = load_complex(phases, i, RINGS)
+            odd = load_complex(phases, i + step, RINGS)
+            north = even + odd
+            south = times_i(even - odd)
             store_complex(z, plus, lanes, north + south)
             store_complex(z, minus, lanes, conjugate(north - south))
 
@@ -283,10 +326,16 @@ def multiply(
     Given `weights` (term, leg), it instead replaces each filter's phases by those of the
     weighted sum, over the legs where that filter stands, of the product of the other two.
     """
-    lanes, filters, gradient = REGISTER // phases.itemsize, phases.shape[2], len(weights) > 0
+    lanes = REGISTER // phases.itemsize
+    filters = phases.shape[2]
+    gradient = len(weights) > 0
     maps = _scratch(4 * filters * lanes * len(twiddles), phases).reshape(filters, 2, -1)
-    sums, last, slot = np.zeros(len(terms)), np.zeros(filters, np.int64), np.full(filters, -1)
-    free, live, fresh = np.arange(filters), 0, np.zeros(filters, np.bool_)
+    sums = np.zeros(len(terms))
+    last = np.zeros(filters, np.int64)  # the last term that needs each filter
+    slot = np.full(filters, -1)  # the row of `maps` that holds each filter's map, if one does
+    free = np.arange(filters)  # from the index `live` on, the rows that are not in use
+    live = 0
+    fresh = np.zeros(filters, np.bool_)  # whether a filter's derivative has still to be started
     for t in range(len(terms)):
         for f in terms[t]:
             last[f] = t
@@ -294,23 +343,25 @@ def multiply(
         for t, legs in enumerate(terms):
             for f in legs:
                 if slot[f] < 0:
-                    slot[f], live, fresh[f] = free[live], live + 1, True
+                    slot[f] = free[live]
+                    live += 1
+                    fresh[f] = True
                     _exchange(phases, f, ring, maps[slot[f], 0], False)
                     _fft(maps[slot[f], 0], passes, twiddles, False)
             for leg, f in enumerate(legs):
-                x, y, z, out = (
-                    maps[slot[f], 0],
-                    maps[slot[legs[leg - 1]], 0],
-                    maps[slot[legs[leg - 2]], 0],
-                    maps[slot[f], 1],
-                )
+                x = maps[slot[f], 0]
+                y = maps[slot[legs[leg - 1]], 0]
+                z = maps[slot[legs[leg - 2]], 0]
+                out = maps[slot[f], 1]
                 if not gradient and leg == 0:
                     partial = phases.dtype.type(0)
                     for i in range(len(x)):
                         partial += x[i] * y[i] * z[i]
                     sums[t] += partial
                 elif gradient and (fresh[f] or weights[t, leg] != 0):
-                    weight, keep, fresh[f] = weights[t, leg], not fresh[f], False
+                    weight = weights[t, leg]
+                    keep = not fresh[f]
+                    fresh[f] = False
                     for i in range(len(x)):
                         out[i] = out[i] + weight * y[i] * z[i] if keep else weight * y[i] * z[i]
             for f in legs:
@@ -319,5 +370,6 @@ def multiply(
                         _fft(maps[slot[f], 1], passes, twiddles, True)
                         _exchange(phases, f, ring, maps[slot[f], 1], True)
                     live -= 1
-                    free[live], slot[f] = slot[f], -1
+                    free[live] = slot[f]
+                    slot[f] = -1
     return sums

@@ -1,6 +1,7 @@
 """Transfer functions and spectra from CAMB."""
 
 import json
+import math
 import tomllib
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -29,19 +30,37 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Transfer:
-    """Δ_l(k) for the potential Φ = (3/5) ζ, so that C_l = (2/π) ∫ dk k² P_Φ(k) Δ_l(k)²."""
+    """The transfer functions Δ_l(k), which say how much a wave of the potential adds to each multipole.
+
+    They are for Φ = (3/5) ζ, so that::
+
+        C_l = (2/π) ∫ dk k² P_Φ(k) Δ_l(k)²
+
+    Attributes
+    ----------
+    k : (k,) array
+        In 1/Mpc.
+    delta : (field, l, k) array
+        In µK.
+    """
 
     k: np.ndarray
-    """In 1/Mpc."""
     delta: np.ndarray
-    """(field, l, k), in µK."""
 
 
 class Cosmology:
-    """A flat cosmology with adiabatic perturbations, in the names of `camb.set_params`.
+    """A flat cosmology with adiabatic perturbations, whose spectra and transfer functions come from CAMB.
 
-    The accuracy is CAMB's default, with non-linear lensing, unless `lens_potential_accuracy`, `max_eta_k`
-    or `nonlinear` say otherwise. With `r`, the spectra hold the tensor modes, which are taken as Gaussian.
+    Parameters
+    ----------
+    **parameters
+        In the names of `camb.set_params`, such as H0, ombh2, omch2, tau, As and ns. With `r`, the spectra
+        hold the tensor modes, which are taken as Gaussian. The accuracy is CAMB's default, with non-linear
+        lensing, unless `lens_potential_accuracy`, `max_eta_k` or `nonlinear` say otherwise.
+
+    Notes
+    -----
+    CAMB runs only when a result is first needed, and what it gives is kept in the cache.
     """
 
     def __init__(self, **parameters: Any) -> None:
@@ -57,7 +76,7 @@ class Cosmology:
 
     @classmethod
     def load(cls, source: "PathLike | Cosmology") -> "Cosmology":
-        """A preset by its name, a .toml file of parameters, or one of CAMB's .ini files."""
+        """The cosmology in `source`: a preset's name, a .toml file of parameters, or CAMB's .ini file."""
         if isinstance(source, Cosmology):
             return source
         suffix = Path(source).suffix.lower()
@@ -67,7 +86,7 @@ class Cosmology:
 
     @classmethod
     def preset(cls, name: str) -> "Cosmology":
-        """The cosmology "wmap3" or "planck2018"."""
+        """The cosmology of this `name`: "wmap3", which is the paper's, or "planck2018"."""
         if name not in PRESETS:
             raise InputError(
                 f"unknown cosmology {name!r}: choose from {', '.join(PRESETS)}, or a .toml or .ini file."
@@ -75,7 +94,7 @@ class Cosmology:
         return cls(**PRESETS[name])
 
     def replace(self, **changes: Any) -> "Cosmology":
-        """This cosmology with some parameters changed."""
+        """A copy of this cosmology with the parameters in `changes`, as in ``replace(ns=1)``."""
         return Cosmology(**{**self.parameters, **changes})
 
     def __repr__(self) -> str:
@@ -91,7 +110,20 @@ class Cosmology:
         return camb_settings(self.parameters, lmax)
 
     def potential_power(self, k: np.ndarray | float) -> np.ndarray:
-        """P_Φ(k), in Mpc³."""
+        """The primordial power spectrum of the potential::
+
+            P_Φ(k) = (3/5)² 2π² A_s (k / k_pivot)^(n_s − 1) / k³
+
+        Parameters
+        ----------
+        k : float or array
+            In 1/Mpc.
+
+        Returns
+        -------
+        array
+            In Mpc³, with the shape of `k`. It includes any running of n_s.
+        """
         k = np.asarray(k, dtype=float)
         curvature = self.camb_parameters(100).scalar_power(k.ravel()).reshape(k.shape)
         return (3 / 5) ** 2 * 2 * np.pi**2 * curvature / k**3
@@ -112,7 +144,20 @@ class Cosmology:
         return {name: float(value) for name, value in cached("distances", self.key, compute).items()}
 
     def spectra(self, lmax: int, *, lensed: bool = True) -> Arrays:
-        """C_l from l = 0: "TT", "EE", "BB" and "TE" in µK², and the lensing "PP", "TP" and "EP"."""
+        """Every angular power spectrum of the signal.
+
+        Parameters
+        ----------
+        lmax : int
+        lensed : bool
+            Whether the CMB's spectra include lensing.
+
+        Returns
+        -------
+        dict of str to (lmax + 1,) array
+            C_l from l = 0, with no factor of l(l + 1). "TT", "EE", "BB" and "TE" are in µK². "PP" is that of
+            the lensing potential, and "TP" and "EP" are its cross-spectra in µK.
+        """
         reach = max(2500, _round_up(lmax))
 
         def compute() -> Arrays:
@@ -130,12 +175,34 @@ class Cosmology:
         return dict(zip(("TT", "EE", "BB", "TE", "PP", "TP", "EP"), columns.T.copy(), strict=True))
 
     def cl(self, lmax: int, *, fields: str = "T", lensed: bool = True) -> np.ndarray:
-        """The signal's covariance: (l,) for one field, (2, 2, l) for "TE"."""
+        """The covariance C_l of the signal in µK², from l = 0.
+
+        Parameters
+        ----------
+        lmax : int
+        fields : str
+            "T", "E" or "TE".
+        lensed : bool
+            Whether it includes lensing.
+
+        Returns
+        -------
+        (lmax + 1,) array, or (2, 2, lmax + 1) for "TE"
+        """
         matrix = spectra_matrix(self.spectra(lmax, lensed=lensed), check_fields(fields))
         return matrix[0, 0] if len(fields) == 1 else matrix
 
     def transfer(self, lmax: int, *, fields: str = "T", k_sampling: float = 1) -> Transfer:
-        """The transfer functions at every l. `k_sampling` multiplies the density of the k grid."""
+        """The transfer functions Δ_l(k) at every l, as a `Transfer`.
+
+        Parameters
+        ----------
+        lmax : int
+        fields : str
+            "T", "E" or "TE".
+        k_sampling : float
+            Multiplies the density of the grid in k.
+        """
         check_fields(fields)
         reach = _round_up(check_lmax(lmax))
 
@@ -164,7 +231,20 @@ class Cosmology:
 
 
 def spectra_matrix(spectra: Arrays, fields: str) -> np.ndarray:
-    """The (field, field, l) covariance of `fields`, any of T, E and B, from named spectra."""
+    """Arrange named spectra as a covariance.
+
+    Parameters
+    ----------
+    spectra : dict of str to (l,) array
+        As from `Cosmology.spectra`. TB and EB are taken as zero.
+    fields : str
+        Any of the letters T, E and B.
+
+    Returns
+    -------
+    (field, field, l) array
+        It is as long as the shortest of the spectra that it needs.
+    """
     named = {**spectra, **({"ET": spectra["TE"]} if "TE" in spectra else {})}
     pairs = [a + b for a in fields for b in fields]
     if missing := [pair for pair in pairs if pair in ("TT", "EE", "BB", "TE") and pair not in named]:
@@ -175,7 +255,7 @@ def spectra_matrix(spectra: Arrays, fields: str) -> np.ndarray:
 
 
 def parse_toml(text: str, source: object) -> dict[str, Any]:
-    """The table in `text`, which came from `source`."""
+    """The table in the TOML `text`. An error names `source` as where it came from."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -183,7 +263,9 @@ def parse_toml(text: str, source: object) -> dict[str, Any]:
 
 
 def check_lmax(lmax: int) -> int:
-    """`lmax`, if a bispectrum can have it."""
+    """Return `lmax` if a bispectrum can have it, and refuse it if not."""
+    if isinstance(lmax, str):
+        raise InputError(f"lmax is the text {lmax!r}: give a whole number, without quotation marks.")
     if not isinstance(lmax, int | np.integer) or not 2 <= lmax <= MAX_LMAX:
         raise InputError(f"lmax is {lmax}: choose a whole number from 2 to {MAX_LMAX}.")
     return int(lmax)
@@ -191,4 +273,4 @@ def check_lmax(lmax: int) -> int:
 
 def _round_up(lmax: int) -> int:
     """One of a few sizes, so that nearby values of lmax share a cache entry."""
-    return 300 if lmax <= 300 else 500 * -(-int(lmax) // 500)
+    return 300 if lmax <= 300 else 500 * math.ceil(lmax / 500)

@@ -1,5 +1,11 @@
-"""Radial integrals (2/π) ∫ dk k² w(k) j_l(kr) Δ_l(k), and the quadratures in r and t (Sections III, V B)."""
+"""Radial integrals, and the quadratures in r and t (Sections III B and V B).
 
+A primordial bispectrum reaches the CMB through an integral over the distance r along the line of sight. At
+each r, a factor w(k) of the primordial shape becomes an ℓ-filter, (2/π) ∫ dk k² w(k) j_l(kr) Δ_l(k). This
+module computes those ℓ-filters, and chooses the distances.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +25,13 @@ _LARGEST_CACHED = 1e9  # bytes
 
 @dataclass(frozen=True)
 class Sampling:
-    """Factors on the default density of points in k, in r and in the Schwinger parameter t."""
+    """Factors on the default density of the points in each integral, for tests of convergence.
+
+    Attributes
+    ----------
+    k, r, t : float
+        For the wavenumber, the distance and the Schwinger parameter. 2 doubles the number of points.
+    """
 
     k: float = 1
     r: float = 1
@@ -34,34 +46,76 @@ DEFAULT_SAMPLING = Sampling()
 
 
 def radial_intervals(cosmology: Cosmology, *, extended: bool = False) -> list[tuple[float, float, int, bool]]:
-    """Table II as rows (start, end, points, log-spaced), stretched to follow the cosmology.
+    """The intervals in r of Table II, stretched to follow the cosmology.
 
     The printed table suits recombination at 14270 Mpc and reionisation at 10250 Mpc.
-    `extended` adds the points out to 5×10⁶ Mpc that the higher-derivative shape needs.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+    extended : bool
+        Whether to add the points out to 5×10⁶ Mpc that the higher-derivative shape needs.
+
+    Returns
+    -------
+    list of tuples
+        For each interval: its start and its end in Mpc, its number of points, and whether they are evenly
+        spaced in ln r and not in r.
     """
     distances = cosmology.distances()
     outer = round(distances["recombination"] / 14270, 3) * np.array([13800, 14600, 16000, 50000])
     stretch = np.clip(round(distances["reionisation"] / 10250, 1), 0.1, 0.98 * outer[0] / 11000)
     edges = [0, 9500 * stretch, 11000 * stretch, *outer, 5e6]
-    counts = [150, 300, 150, 400, 100, 100] + [400] * extended
+    counts = [150, 300, 150, 400, 100, 100]
+    if extended:
+        counts.append(400)
     return [(float(edges[i]), float(edges[i + 1]), count, i >= 5) for i, count in enumerate(counts)]
 
 
 def radial_quadrature(
     cosmology: Cosmology, *, density: float = 1, extended: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points r and weights dr: the midpoint rule on each of `radial_intervals`."""
-    r, dr = [], []
+    """The rule ∫ dr f(r) ≈ Σ dr f(r), made of the midpoint rule on each of the `radial_intervals`.
+
+    Parameters
+    ----------
+    cosmology, extended
+        As for `radial_intervals`.
+    density : float
+        Multiplies the number of points.
+
+    Returns
+    -------
+    r, dr : (point,) arrays
+        In Mpc.
+    """
+    r = []
+    dr = []
     for start, end, count, logarithmic in radial_intervals(cosmology, extended=extended):
         count = max(1, round(count * density))
-        u = (np.arange(count) + 0.5) / count
-        r.append(start * (end / start) ** u if logarithmic else start + (end - start) * u)
-        dr.append((r[-1] * np.log(end / start) if logarithmic else np.full(count, end - start)) / count)
+        midpoints = (np.arange(count) + 0.5) / count
+        if logarithmic:
+            r.append(start * (end / start) ** midpoints)
+            dr.append(r[-1] * np.log(end / start) / count)
+        else:
+            r.append(start + (end - start) * midpoints)
+            dr.append(np.full(count, end - start) / count)
     return np.concatenate(r), np.concatenate(dr)
 
 
 def schwinger_quadrature(density: float = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Points t and weights dt: three per decade from 10⁻² to 10⁶ Mpc."""
+    """The rule for 1/K² = ∫ dt t exp(−tK), which makes the higher-derivative shape factorizable.
+
+    Parameters
+    ----------
+    density : float
+        Multiplies the number of points, which is three to a decade from 10⁻² to 10⁶ Mpc.
+
+    Returns
+    -------
+    t, dt : (point,) arrays
+        In Mpc.
+    """
     steps = max(1, round(24 * density))
     t = np.logspace(-2, 6, steps + 1)
     return t, t * np.log(1e8) / steps
@@ -76,7 +130,27 @@ def radial_integrals(
     fields: str = "T",
     k_sampling: float = 1,
 ) -> np.ndarray:
-    """(2/π) ∫ dk k² w(k) j_l(kr) Δ_l(k) for each w of `functions`: an array (function, r, field, l).
+    """The ℓ-filters of some functions w(k), such as α_l(r) for w = 1 and β_l(r) for w = P_Φ::
+
+        (2/π) ∫ dk k² w(k) j_l(kr) Δ_l(k)
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+    lmax : int
+    functions : sequence of callables
+        Each w takes an array of k in 1/Mpc.
+    r : (r,) array
+        The distances, in Mpc.
+    fields : str
+        "T", "E" or "TE".
+    k_sampling : float
+        Multiplies the density of the grid in k.
+
+    Returns
+    -------
+    (function, r, field, l) array
+        In µK/Mpc³ times the unit of w. It is cached, unless it is larger than 1 GB.
 
     Notes
     -----
@@ -104,13 +178,16 @@ def radial_integrals(
 
 
 def _integrate(transfer: Transfer, weights: np.ndarray, r: np.ndarray, horizon: float) -> np.ndarray:
+    """`radial_integrals` for the values `weights` (function, k), with the `horizon` τ0 in Mpc."""
     from scipy.special import erfc
 
-    k, dk = transfer.k, np.gradient(transfer.k)
+    k = transfer.k
+    dk = np.gradient(transfer.k)
     measure = weights * (2 / np.pi) * k**2 * dk
     starts = range(0, len(k), _K_CHUNK)
 
     def fade(end: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
+        """A taper in k that falls from 1 to 0 just below `end`. `width` is relative to `end`."""
         return np.where(k < end, erfc((k / end - 1) / width + 3.5) / 2, 0)
 
     needed = 0.08 + 1.6 * np.arange(transfer.delta.shape[1])[:, None] / horizon
@@ -129,7 +206,7 @@ def _integrate(transfer: Transfer, weights: np.ndarray, r: np.ndarray, horizon: 
                 _accumulate(k[part] * r[batch[i]], delta, measure[:, part] * taper[i, part], sums[i])
         out[:, batch] = np.moveaxis(sums, -1, 0)
 
-    batches = np.array_split(np.arange(len(r)), -(-len(r) // 8))
+    batches = np.array_split(np.arange(len(r)), math.ceil(len(r) / 8))
     for _ in progress(thread_map(integrate, batches), "radial integrals", total=len(batches)):
         pass
     return out
@@ -147,9 +224,12 @@ def spherical_bessel(x: np.ndarray, lmax: int) -> tuple[np.ndarray, np.ndarray]:
     inverse = 1 / x
     if x[0] > lmax:
         table = np.empty((lmax + 1, len(x)))
-        table[0], table[1] = j0, j1
+        table[0] = j0
+        table[1] = j1
         for l in range(1, lmax):
-            below, here, above = table[l - 1], table[l], table[l + 1]
+            below = table[l - 1]
+            here = table[l]
+            above = table[l + 1]
             for i in range(len(x)):
                 above[i] = (2 * l + 1) * inverse[i] * here[i] - below[i]
         return table, np.ones(len(x))
@@ -158,7 +238,9 @@ def spherical_bessel(x: np.ndarray, lmax: int) -> tuple[np.ndarray, np.ndarray]:
     table[-2:] = 0
     waiting = len(x) - 1
     for l in range(top[-1], 0, -1):
-        below, here, above = table[l - 1], table[l], table[l + 1]
+        below = table[l - 1]
+        here = table[l]
+        above = table[l + 1]
         while waiting >= 0 and top[waiting] == l:
             here[waiting] = 1e-50
             waiting -= 1
@@ -175,9 +257,12 @@ def _accumulate(x: np.ndarray, delta: np.ndarray, measure: np.ndarray, sums: np.
     count = table.size
     product = np.empty_like(table)
     for field in range(len(delta)):
-        flat, bessel, transfer = product.ravel(), table.ravel(), delta[field].ravel()
+        flat = product.ravel()
+        bessel = table.ravel()
+        transfer = delta[field].ravel()
         for i in range(count):
             flat[i] = bessel[i] * transfer[i]
-        total, part = sums[field].ravel(), np.dot(product, weights.T).ravel()
+        total = sums[field].ravel()
+        part = np.dot(product, weights.T).ravel()
         for i in range(len(part)):
             total[i] += part[i]

@@ -20,7 +20,20 @@ ARCMIN = np.pi / 10800
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> np.ndarray:
-    """b_l of a Gaussian beam whose FWHM is in arcmin."""
+    """The factor by which a Gaussian beam damps each multipole::
+
+        b_l = exp[−l (l + 1) θ² / (16 ln 2)]
+
+    Parameters
+    ----------
+    fwhm : float
+        The beam's full width at half maximum θ, in arcmin.
+    lmax : int
+
+    Returns
+    -------
+    (lmax + 1,) array
+    """
     if not 0 <= fwhm < np.inf:
         raise InputError(f"the beam's FWHM is {fwhm}: give 0 or more arcmin.")
     ell = np.arange(lmax + 1)
@@ -28,14 +41,14 @@ def gaussian_beam(fwhm: float, lmax: int) -> np.ndarray:
 
 
 def check_fsky(fsky: float) -> float:
-    """`fsky`, if it is a fraction of the sky."""
+    """Return `fsky` if it is a fraction of the sky, and refuse it if not."""
     if isinstance(fsky, str | bool | list) or not 0 < fsky <= 1:
         raise InputError(f"fsky is {fsky!r}: give a number above 0 and at most 1.")
     return fsky
 
 
 def check_delensing(share: float) -> float:
-    """`share`, if it is a share of the lensing potential's power."""
+    """Return `share` if it is a share of the lensing potential's power, and refuse it if not."""
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
         raise InputError(f"`delensing|--delensing` is {share!r}: give the share removed, from 0 to 1.")
     return share
@@ -43,10 +56,19 @@ def check_delensing(share: float) -> float:
 
 @dataclass(frozen=True)
 class Channel:
-    """One frequency: a Gaussian beam in arcmin, and white noise in µK·arcmin for T and for E.
+    """One frequency band of a survey: a Gaussian beam, and noise that is even over the sky.
 
-    In place of white noise, `noise_cl` is N_l in µK² as it stands in the map, the beam not divided out:
-    a file for `files.read_noise_spectra`, or from l = 0 the row TT or the rows TT, EE and perhaps BB.
+    Attributes
+    ----------
+    fwhm : float
+        The beam's full width at half maximum, in arcmin.
+    noise, noise_e : float, optional
+        White noise in µK·arcmin, for T and for E. Without `noise_e` the channel has no polarisation.
+    ghz : float, optional
+        The frequency, which is only a label.
+    noise_cl : path or array, optional
+        In place of white noise, N_l in µK² as it stands in the map, the beam not divided out. It is a file
+        for `files.read_noise_spectra`, or from l = 0 the row TT or the rows TT, EE and perhaps BB.
     """
 
     fwhm: float
@@ -68,24 +90,39 @@ class Channel:
             object.__setattr__(self, "noise_cl", _noise_rows(self.noise_cl))
 
     def weight(self, field: str, lmax: int) -> np.ndarray | None:
-        """b_l² / N_l, or None if the channel does not measure `field`."""
-        row = "TE".index(field)
-        if self.noise_cl is None:
-            level = (self.noise, self.noise_e)[row]
-            amplitude = None if level is None else np.full(lmax + 1, level * ARCMIN)
-        elif isinstance(self.noise_cl, tuple):
-            amplitude = np.sqrt(self.noise_cl[row][: lmax + 1]) if row < len(self.noise_cl) else None
-        else:
-            with warnings.catch_warnings():
-                if self.fwhm == 0:  # then the beam is meant to be divided out
-                    warnings.filterwarnings("ignore", ".*climbs steeply")
-                amplitude = np.sqrt(read_noise_spectra(self.noise_cl, lmax, fields=field)[row])
+        """The inverse variance b_l² / N_l with which this channel measures the sky.
+
+        Parameters
+        ----------
+        field : str
+            "T" or "E".
+        lmax : int
+
+        Returns
+        -------
+        (lmax + 1,) array or None
+            In 1/µK². It is None if the channel does not measure `field`.
+        """
+        amplitude = self._noise_amplitude(field, lmax)
         if amplitude is None:
             return None
         if len(amplitude) <= lmax:
             raise InputError(f"a channel's noise_cl ends at l = {len(amplitude) - 1}: extend it to {lmax}.")
         beam = gaussian_beam(self.fwhm, lmax)
         return np.divide(beam, amplitude, out=np.full(lmax + 1, np.inf), where=amplitude > 0) ** 2
+
+    def _noise_amplitude(self, field: str, lmax: int) -> np.ndarray | None:
+        """√N_l in µK as it stands in the map, or None if the channel does not measure `field`."""
+        row = "TE".index(field)
+        if self.noise_cl is None:
+            level = self.noise if field == "T" else self.noise_e
+            return None if level is None else np.full(lmax + 1, level * ARCMIN)
+        if isinstance(self.noise_cl, tuple):
+            return np.sqrt(self.noise_cl[row][: lmax + 1]) if row < len(self.noise_cl) else None
+        with warnings.catch_warnings():
+            if self.fwhm == 0:  # then the beam is meant to be divided out
+                warnings.filterwarnings("ignore", ".*climbs steeply")
+            return np.sqrt(read_noise_spectra(self.noise_cl, lmax, fields=field)[row])
 
 
 def _noise_rows(given: Any) -> tuple[tuple[float, ...], ...]:
@@ -98,7 +135,23 @@ def _noise_rows(given: Any) -> tuple[tuple[float, ...], ...]:
 
 @dataclass(frozen=True)
 class Survey:
-    """Channels combined by inverse variance. `lmin_e` and `lmax_e` default to the temperature's."""
+    """An experiment as a forecast sees it: some channels, a share of the sky, and a range of multipoles.
+
+    Attributes
+    ----------
+    channels : tuple of Channel
+        They are combined by inverse variance.
+    fsky : float
+        The fraction of the sky that is observed. The Fisher matrix is proportional to it.
+    lmin, lmax : int
+        The first and last multipole that are measured in temperature.
+    lmin_e, lmax_e : int, optional
+        The same for E. They default to the temperature's.
+    name, source, omits : str
+        For reports: what it is called, where its numbers come from, and what they leave out.
+    delensing : float
+        The share of the lensing potential's power that is removed. It enters `sigma_lensed` alone.
+    """
 
     channels: tuple[Channel, ...]
     fsky: float
@@ -110,7 +163,6 @@ class Survey:
     source: str = ""
     omits: str = ""
     delensing: float = 0.0
-    """The share of the lensing potential's power that is removed. It enters `sigma_lensed` alone."""
 
     def __post_init__(self) -> None:
         check_fsky(self.fsky)
@@ -124,49 +176,74 @@ class Survey:
 
     @classmethod
     def preset(cls, name: str) -> "Survey":
-        """One of `PRESETS`."""
+        """The survey of this `name`: "wmap3", "planck", "simons-observatory" or "cmb-s4"."""
         if name not in PRESETS:
             raise InputError(f"unknown survey {name!r}: choose from {', '.join(PRESETS)}, or a .toml file.")
         return PRESETS[name]
 
     @classmethod
     def load(cls, source: "PathLike | Survey") -> "Survey":
-        """A preset by its name, or a .toml file."""
+        """The survey in `source`, which is a preset's name or the path of a .toml file."""
         if isinstance(source, Survey):
             return source
         if Path(source).suffix.lower() == ".toml":
-            return cls.from_toml(read_text(source), Path(source).expanduser().parent)
+            return cls.from_toml(Path(source))
         return cls.preset(str(source))
 
     @classmethod
-    def from_toml(cls, text: str, folder: PathLike = ".") -> "Survey":
-        """A survey from TOML text, whose keys are the attributes, with one [[channels]] table per channel.
+    def from_toml(cls, text: PathLike, folder: PathLike = ".") -> "Survey":
+        """A survey from TOML whose keys are the attributes, with one ``[[channels]]`` table per channel.
 
-        The path of a `noise_cl` starts from `folder`.
+        Parameters
+        ----------
+        text : str or Path
+            The TOML itself, or the path of a file that holds it. A text is taken as a path if it is a single
+            line that ends in ``.toml``, which no survey's TOML can be.
+        folder : str or Path
+            Where the path of a `noise_cl` starts from. For a file, it is always that file's folder.
         """
+        if not isinstance(text, str) or ("\n" not in text and text.lower().endswith(".toml")):
+            folder = Path(text).expanduser().parent
+            text = read_text(text)
         table = parse_toml(text, "the survey")
         _check_keys(table, cls, ("channels", "fsky", "lmax"))
         if not isinstance(table["channels"], list) or not all(isinstance(c, dict) for c in table["channels"]):
             raise InputError("the survey's channels are not a list of tables: start each with [[channels]].")
-        for c in table["channels"]:
-            if isinstance(c.get("noise_cl"), str):
-                c["noise_cl"] = Path(folder, os.path.expanduser(c["noise_cl"])).absolute()
-        channels = tuple(Channel(**_check_keys(c, Channel, ("fwhm",))) for c in table["channels"])
+        for channel in table["channels"]:
+            if isinstance(channel.get("noise_cl"), str):
+                channel["noise_cl"] = Path(folder, os.path.expanduser(channel["noise_cl"])).absolute()
+        channels = tuple(Channel(**_check_keys(entry, Channel, ("fwhm",))) for entry in table["channels"])
         return cls(**{**table, "channels": channels})
 
     def multipoles(self, field: str) -> tuple[int, int]:
-        """The first and last multipole that are measured in `field`."""
+        """The first and last multipole that are measured in `field`, which is "T" or "E"."""
         if field == "T":
             return self.lmin, self.lmax
-        lmin, lmax = self.lmin_e, self.lmax_e
-        return self.lmin if lmin is None else lmin, self.lmax if lmax is None else lmax
+        lmin = self.lmin if self.lmin_e is None else self.lmin_e
+        lmax = self.lmax if self.lmax_e is None else self.lmax_e
+        return lmin, lmax
 
     def reach(self, fields: str = "T") -> int:
         """The largest multipole measured in any of `fields`."""
         return max(self.multipoles(field)[1] for field in check_fields(fields))
 
     def noise(self, lmax: int | None = None, *, field: str = "T") -> np.ndarray:
-        """N_l in µK², with the beams divided out. A `noise_cl` is read only as far as `field` is measured."""
+        """The noise of all channels together, with their beams divided out::
+
+            1 / N_l = Σ_channel b_l² / N_l^channel
+
+        Parameters
+        ----------
+        lmax : int, optional
+            By default the last multipole that is measured in `field`. A `noise_cl` is read only that far.
+        field : str
+            "T" or "E".
+
+        Returns
+        -------
+        (lmax + 1,) array
+            In µK².
+        """
         lmax = lmax or self.reach(field)
         last = min(lmax, self.multipoles(field)[1]) if any(c.noise_cl for c in self.channels) else lmax
         weights = [weight for c in self.channels if (weight := c.weight(field, last)) is not None]
@@ -175,9 +252,20 @@ class Survey:
         return np.pad(1 / np.maximum(sum(weights), 1e-100), (0, lmax - last), "edge")
 
     def cl(self, cosmology: Cosmology, lmax: int | None = None, *, fields: str = "T") -> np.ndarray:
-        """Lensed signal plus noise: (l,) for one field, (2, 2, l) for "TE".
+        """The lensed signal plus the noise, which is the C_l that a Fisher matrix needs.
 
-        If the survey leaves out some multipoles up to `lmax`, they are masked (numpy.ma).
+        Parameters
+        ----------
+        cosmology : Cosmology
+        lmax : int, optional
+            By default the last multipole that is measured.
+        fields : str
+            "T", "E" or "TE".
+
+        Returns
+        -------
+        (lmax + 1,) array, or (2, 2, lmax + 1) for "TE"
+            In µK². If the survey leaves out some multipoles up to `lmax`, they are masked (numpy.ma).
         """
         lmax = self.reach(fields) if lmax is None else check_lmax(lmax)
         if lmax > self.reach(fields):
@@ -194,7 +282,9 @@ class Survey:
 
 
 def _check_keys(table: dict[str, Any], kind: type, required: tuple[str, ...]) -> dict[str, Any]:
-    known, what = [field.name for field in fields(kind)], kind.__name__.lower()
+    """Return `table` if it has the `required` keys, and only attributes of the dataclass `kind`."""
+    known = [field.name for field in fields(kind)]
+    what = kind.__name__.lower()
     if unknown := [key for key in table if key not in known]:
         raise InputError(f"unknown {what} key {unknown[0]!r}: choose from {', '.join(known)}.")
     if missing := [key for key in required if key not in table]:
