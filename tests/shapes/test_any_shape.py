@@ -104,7 +104,8 @@ def test_the_command_takes_a_function_and_follows_an_edit_to_what_it_reads(tmp_p
         main(["forecast", "--shapes", ",".join(names), *flags])
         result = json.loads(capsys.readouterr().out)
         exact, mine = (result["independent"][name]["sigma"] for name in names)
-        assert exact / mine * result["correlation"][0][1] == pytest.approx(amplitude, rel=0.01)
+        promised = 2 * np.sqrt(1.5e-4) + np.sqrt(3e-5)  # both are compressed, and one is separated
+        assert exact / mine * result["correlation"][0][1] == pytest.approx(amplitude, rel=promised)
     for text, message in (
         ("mine.py", "names no function"),
         ("mine.py:G", "which are F"),

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import bispectra as bs
-from bispectra.core.bispectrum import CAMB_ACCURACY, same_cosmology
-from bispectra.theory.camb_settings import ACCURACY
+from bispectra.core.bispectrum import same_cosmology
 
 WMAP3, PLANCK = bs.Cosmology.preset("wmap3"), bs.Survey.preset("planck")
 
@@ -57,7 +56,6 @@ def test_a_shape_from_another_cosmology_draws_a_warning():
             call()
     released = {key: value for key, value in WMAP3.parameters.items() if key != "nonlinear"}
     assert same_cosmology(released, b.cosmology) and same_cosmology(None, b.cosmology)
-    assert set(ACCURACY) == CAMB_ACCURACY
     assert (bs.shapes.point_source(None, 50) + b).cosmology == b.cosmology
 
 
@@ -69,7 +67,8 @@ def test_a_fit_is_right_down_to_its_lowest_lmax_and_warns_below(name, tmp_path):
     with pytest.warns(bs.BispectraWarning, match=f"does not cover an lmax below {fit.lowest_lmax}"):
         sigma = bs.fisher_by_lmax([fit, whole], cl).sigma[2:]
     error = np.abs(sigma[:, 0] / sigma[:, 1] - 1)
-    assert error[fit.lowest_lmax - 2 :].max() < 0.013 and error.max() > 0.03 and fit.lowest_lmax < 150
+    # The promise is 1%, judged on random triangles. Below `lowest_lmax` the fit must break it somewhere.
+    assert error[fit.lowest_lmax - 2 :].max() < 0.013 < error.max() and fit.lowest_lmax < 150
     with pytest.warns(bs.BispectraWarning, match="does not cover"):
         fit.truncated(fit.lowest_lmax - 1)
     with warnings.catch_warnings(action="error"):

@@ -31,11 +31,27 @@ def from_function(
     rtol: float = 3e-5,
     sampling: Sampling = DEFAULT_SAMPLING,
 ) -> Bispectrum:
-    """The CMB bispectrum of ⟨Φ Φ Φ⟩ = (2π)³ δ(k1 + k2 + k3) F(k1, k2, k3), for any symmetric F.
+    """The CMB bispectrum of any primordial shape, whether or not it is a sum of products::
 
-    F takes the sides in 1/Mpc, as arrays or as numbers, and is called on physical triangles only. It is
-    separated to the relative distance `rtol` in k, or as near as can be. The result's `error` is its
-    estimated relative distance from the exact CMB bispectrum, and a large one draws a warning.
+        ⟨Φ(k1) Φ(k2) Φ(k3)⟩ = (2π)³ δ(k1 + k2 + k3) F(k1, k2, k3)
+
+    F is fitted by a few products of splines in k (see `separation`), which go to `primordial`.
+
+    Parameters
+    ----------
+    cosmology, lmax, fields, name, sampling
+        As for `primordial`.
+    F : callable
+        A symmetric function of the three sides in 1/Mpc, as arrays or as numbers, which returns Mpc⁶. It is
+        called on physical triangles only.
+    rtol : float
+        The relative squared distance in k to which F is separated, or as near as can be.
+
+    Returns
+    -------
+    Bispectrum
+        Its `error` is the estimated relative Fisher distance from the exact CMB bispectrum. A large one draws
+        a warning.
 
     Notes
     -----
@@ -65,14 +81,14 @@ def from_function(
 def function_table(
     cosmology: Cosmology, lmax: int, F: Function, sampling: Sampling = DEFAULT_SAMPLING
 ) -> Arrays:
-    """All that `from_function` learns of F."""
+    """All that `from_function`, given the same arguments, learns of F: see `separation.tabulate`."""
     if not callable(F):
         raise InputError(f"F is {F!r}: give a function of k1, k2 and k3.")
     return tabulate(cosmology, lmax, F, cosmology.transfer(check_lmax(lmax), k_sampling=sampling.k).k[-1])
 
 
 def warn_if_poor(b: Bispectrum) -> Bispectrum:
-    """`b`, after a warning if its `error` is large."""
+    """Return `b`, after a warning if its `error` is above `POOR`."""
     if b.error > POOR:
         warnings.warn(
             f"the shape {b.name or 'from this function'} has an estimated correlation of only "
@@ -84,29 +100,70 @@ def warn_if_poor(b: Bispectrum) -> Bispectrum:
     return b
 
 
-def _from_template(cosmology: Cosmology, lmax: int, shape: Function, name: str, **options: Any) -> Bispectrum:
+def _from_template(
+    cosmology: Cosmology, lmax: int, shape: Function, name: str, published: bool, **options: Any
+) -> Bispectrum:
+    """The CMB bispectrum of F = 6 (P1 P2 P3)^⅔ S, where S is the function `shape`."""
+    power = templates.template_power(cosmology, published)
+
     def function(*k: np.ndarray) -> np.ndarray:
-        return 6 * cosmology.potential_power(np.array(k)).prod(axis=0) ** (2 / 3) * shape(*k)
+        return 6 * power(np.array(k)).prod(axis=0) ** (2 / 3) * shape(*k)
 
     return from_function(cosmology, lmax, function, name=name, **options)
 
 
-def dbi(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """The shape of Dirac-Born-Infeld inflation. `options` go to `from_function`."""
-    return _from_template(cosmology, lmax, templates.dbi, "dbi", **options)
+def dbi(cosmology: Cosmology, lmax: int, *, published: bool = False, **options: Any) -> Bispectrum:
+    """The shape of Dirac-Born-Infeld inflation, whose S is `templates.dbi`.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `from_function`, whose options include `fields` and `rtol`.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    """
+    return _from_template(cosmology, lmax, templates.dbi, "dbi", published, **options)
 
 
-def eft1(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """The shape of the operator π̇ (∇π)² in the effective field theory of inflation."""
-    return _from_template(cosmology, lmax, templates.eft1, "eft1", **options)
+def eft1(cosmology: Cosmology, lmax: int, *, published: bool = False, **options: Any) -> Bispectrum:
+    """The shape of the operator π̇ (∇π)² in the effective field theory of inflation: see `templates.eft1`.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `from_function`, whose options include `fields` and `rtol`.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    """
+    return _from_template(cosmology, lmax, templates.eft1, "eft1", published, **options)
 
 
-def eft2(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """The shape of the operator π̇³."""
-    return _from_template(cosmology, lmax, templates.eft2, "eft2", **options)
+def eft2(cosmology: Cosmology, lmax: int, *, published: bool = False, **options: Any) -> Bispectrum:
+    """The shape of the operator π̇³ in the same theory, S = 27 k1 k2 k3 / K³.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `from_function`, whose options include `fields` and `rtol`.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    """
+    return _from_template(cosmology, lmax, templates.eft2, "eft2", published, **options)
 
 
-def quasi_single_field(cosmology: Cosmology, lmax: int, *, nu: float, **options: Any) -> Bispectrum:
-    """The shape of a second field of mass m, with ν² = 9/4 − m²/H²."""
+def quasi_single_field(
+    cosmology: Cosmology, lmax: int, *, nu: float, published: bool = False, **options: Any
+) -> Bispectrum:
+    """The shape from a second field of mass m during inflation, whose S is `templates.quasi_single_field`.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `from_function`, whose options include `fields` and `rtol`.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    nu : float
+        From 0 to 3/2, with ν² = 9/4 − m²/H².
+    """
     shape = partial(templates.quasi_single_field, nu=nu)
-    return _from_template(cosmology, lmax, shape, "quasi-single-field", **options)
+    return _from_template(cosmology, lmax, shape, "quasi-single-field", published, **options)

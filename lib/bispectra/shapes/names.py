@@ -1,9 +1,9 @@
-"""Shapes named by a text: `name`, `name:key=value:key=value`, `FILE.npz` or `FILE.py:FUNCTION`."""
+"""Shapes named by a text: ``name``, ``name:key=value:key=value``, ``FILE.npz`` or ``FILE.py:FUNCTION``."""
 
 import inspect
 import math
-import runpy
-import sys
+import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +15,7 @@ from ..core.errors import InputError
 from ..theory.cosmology import Cosmology
 from . import any_shape, templates
 from .paper import SHAPES
+from .user_file import function_in
 
 TEMPLATES: dict[str, Callable[..., Bispectrum]] = {
     "constant": templates.constant,
@@ -34,15 +35,69 @@ _NOT_PARAMETERS = ("cosmology", "fields", "sampling")
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to build a shape, and what beside the cosmology decides the result."""
+    """How to build a shape, and how to know it again without building it.
+
+    Attributes
+    ----------
+    build : callable
+        Takes no arguments, and returns the whole `Bispectrum`.
+    key : JSON values and arrays
+        What decides the result, beside the cosmology, lmax and the fields.
+    cosmology : mapping or None
+        The CAMB parameters that the result will record.
+    """
 
     build: Callable[[], Bispectrum]
     key: Any
     cosmology: Mapping[str, Any] | None
 
 
+def split_names(text: str) -> list[str]:
+    """The shapes in a comma-separated list, in which a file's path may hold commas of its own.
+
+    Parameters
+    ----------
+    text : str
+        Such as ``local,runs/a,b/shape.py:F``. Each shape may be followed by ``=value``, for an amplitude.
+
+    Returns
+    -------
+    list of str
+        Each shape, without the spaces around it. A comma belongs to a path if a file of that path exists.
+        A text that can be read both ways is refused.
+    """
+    pieces = text.split(",")
+    names = []
+    while pieces:
+        joined = [",".join(pieces[:count]).strip() for count in range(1, len(pieces) + 1)]
+        with_commas = [name for name in joined if "," in _existing_file(name)]
+        name = with_commas[0] if with_commas else joined[0]
+        if with_commas and all(_could_be_shape(piece.strip()) for piece in name.split(",")):
+            raise InputError(
+                f"{name} could be one file or several shapes: rename the file {_existing_file(name)}, "
+                "or list the shapes in another order."
+            )
+        names.append(name)
+        pieces = pieces[name.count(",") + 1 :]
+    return names
+
+
+def _existing_file(text: str) -> str:
+    """The path of the file that `text` names, or "" if there is no such file."""
+    match = re.match(r".*?\.py(?=:|$)|.*?\.(?i:npz)(?==|$)", text)
+    return match[0] if match and os.path.isfile(os.path.expanduser(match[0])) else ""
+
+
+def _could_be_shape(text: str) -> bool:
+    return re.split("[:=]", text)[0] in SHAPES | TEMPLATES or bool(_existing_file(text))
+
+
 def check_names(names: Sequence[Shape]) -> list[Shape]:
-    """`names`, if each is a distinct shape: a built-in one with its parameters, a file or a `Bispectrum`."""
+    """Check some shapes before any slow work begins, and return them as a list.
+
+    Each of `names` must be a built-in shape with valid parameters, a file that can be read, or a
+    `Bispectrum`, and none may be given twice.
+    """
     if isinstance(names, str):
         raise InputError(f"the shapes are the single text {names!r}: give a list of names.")
     for name in names:
@@ -54,17 +109,30 @@ def check_names(names: Sequence[Shape]) -> list[Shape]:
 
 
 def recipe(shape: str | Bispectrum, cosmology: Cosmology, lmax: int, fields: str, **options: Any) -> Recipe:
-    """The recipe of a shape that is named by a text, or is already built."""
+    """The `Recipe` of a shape, in whichever way the user gave it.
+
+    Parameters
+    ----------
+    shape : str or Bispectrum
+        A shape that was built beforehand must have these fields and reach `lmax`, at which it is cut.
+    cosmology : Cosmology
+    lmax : int
+    fields : str
+        "T", "E" or "TE".
+    **options
+        Further arguments of the shape's function, beside those in its text.
+    """
     source, settings = _parse(shape, options) if isinstance(shape, str) else (shape, options)
     if isinstance(source, Bispectrum):
         if settings:
             raise InputError(f"the shape {source.name} is already built: leave out {', '.join(settings)}.")
         b = _adapted(source, cosmology, lmax, fields)
         return Recipe(lambda: b, b.to_arrays(), b.cosmology)
-    if str(shape).partition(":")[0] in SHAPES | TEMPLATES:
+    built_in = str(shape).partition(":")[0]
+    if built_in in SHAPES | TEMPLATES:
         plain = {key: getattr(value, "__dict__", value) for key, value in settings.items()}
         build = partial(source, cosmology, lmax, fields=fields, **settings)
-        return Recipe(build, [str(shape).partition(":")[0], plain], cosmology.parameters)
+        return Recipe(build, [built_in, plain], cosmology.parameters)
     if "cosmology" in inspect.signature(source).parameters:
         settings["cosmology"] = cosmology
     function = partial(source, **settings)
@@ -74,11 +142,11 @@ def recipe(shape: str | Bispectrum, cosmology: Cosmology, lmax: int, fields: str
 
 
 def _adapted(b: Bispectrum, cosmology: Cosmology, lmax: int, fields: str) -> Bispectrum:
-    """A shape that was built beforehand, cut to `lmax`."""
+    """A shape that was built beforehand, checked against this calculation and cut to its `lmax`."""
     if b.lmax < lmax or b.fields != fields:
         raise InputError(
-            f"the shape {b.name} has the fields {b.fields} to l = {b.lmax}, but {fields} to l = {lmax} are "
-            "needed: build it again, or change `lmax|--lmax` or `fields|--fields`."
+            f"the shape {b.name} has the fields {b.fields} to l = {b.lmax}, so it does not cover lmax {lmax} "
+            f"and fields {fields}: build it again, or change `lmax|--lmax` or `fields|--fields`."
         )
     check_cosmologies({f"the shape {b.name}": b.cosmology, "this calculation": cosmology.parameters})
     return b.truncated(lmax)
@@ -92,42 +160,26 @@ def _parse(
         raise InputError(f"{text!r} is not the name of a shape: give a text, such as 'local'.")
     if text.lower().endswith(".npz"):
         return replace(Bispectrum.load(Path(text).expanduser()), name=text), dict(options)
-    path, in_file, rest = text.partition(".py:")
-    name, *pairs = (rest if in_file else text).split(":")
     if text.endswith(".py"):
         raise InputError(f"the shape {text} names no function: write {text}:FUNCTION.")
-    function = (
-        _function_in(Path(f"{path}.py").expanduser(), name) if in_file else (SHAPES | TEMPLATES).get(name)
-    )
-    if function is None:
-        raise InputError(
-            f"unknown shape {name!r}: choose from {', '.join(SHAPES | TEMPLATES)}, "
-            "or give FILE.npz or FILE.py:FUNCTION."
-        )
-    parameters = list(inspect.signature(function).parameters.values())[3 if in_file else 2 :]
+    if ".py:" in text:
+        stem, _, rest = text.partition(".py:")
+        name, *pairs = rest.split(":")
+        function = function_in(Path(f"{stem}.py").expanduser(), name)
+        leading = 3  # k1, k2 and k3
+    else:
+        name, *pairs = text.split(":")
+        if name not in SHAPES | TEMPLATES:
+            raise InputError(
+                f"unknown shape {name!r}: choose from {', '.join(SHAPES | TEMPLATES)}, "
+                "or give FILE.npz or FILE.py:FUNCTION."
+            )
+        function = (SHAPES | TEMPLATES)[name]
+        leading = 2  # the cosmology and lmax
+    parameters = list(inspect.signature(function).parameters.values())[leading:]
     named = (p for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return function, _settings(
-        text, pairs, {p.name: p for p in named if p.name not in _NOT_PARAMETERS}, options
-    )
-
-
-def _function_in(path: Path, name: str) -> Callable[..., Any]:
-    """Run the file afresh, where it can import its neighbours, and take a function from it."""
-    if not path.is_file():
-        raise InputError(f"{path} does not exist: check the path.")
-    sys.path.insert(0, folder := str(path.resolve().parent))
-    try:
-        defined = runpy.run_path(str(path))
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{path} fails ({type(error).__name__}: {error}): run it with Python to see where."
-        ) from error
-    finally:
-        sys.path.remove(folder)
-    if not callable(defined.get(name)):
-        found = ", ".join(key for key, value in defined.items() if inspect.isfunction(value)) or "none"
-        raise InputError(f"{path} has no function {name!r}: name one of its own, which are {found}.")
-    return defined[name]
+    known = {p.name: p for p in named if p.name not in _NOT_PARAMETERS}
+    return function, _settings(text, pairs, known, options)
 
 
 def _settings(

@@ -1,7 +1,12 @@
 """From any symmetric F(k1, k2, k3) to a few separable terms, by least squares on physical triangles.
 
-The fit is of S = F / 6 (P1 P2 P3)^⅔ by Σ x(k1) y(k2) z(k3) + 5 permutations, where x, y and z are splines.
-The Fisher sum weights S² about evenly in k, which is what the triangles here stand for.
+The fit is of the shape function S, by products of three splines x, y and z::
+
+    S = F / 6 (P1 P2 P3)^⅔  ≈  (1/6) Σ x(k1) y(k2) z(k3) + 5 permutations
+
+The Fisher sum weights S² about evenly in k, which is what the triangles here stand for. There are three
+steps: `tabulate` evaluates S, `separate` chooses the splines and fits them, and `spline_terms` hands the
+result to `primordial`.
 """
 
 import warnings
@@ -25,13 +30,28 @@ Function = Callable[..., Any]
 
 _LOWEST = 3e-5
 """The k in 1/Mpc below which no multipole has power, and the splines are constant."""
-_FITTED, _UNSEEN, _LINES, _ALONG = 24_000, 8_000, 24, 500
-_MOST_TERMS, _MOST_PARAMETERS, _MOST_SPLINES = 16, 1500, 170
+_FITTED = 24_000
+_UNSEEN = 8_000
+_LINES = 24
+_ALONG = 500
+_MOST_TERMS = 16
+_MOST_PARAMETERS = 1500
+_MOST_SPLINES = 170
 
 
 @dataclass(frozen=True)
 class Splines:
-    """Quintic B-splines, times √k, on knots that are evenly spaced in `per_log` ln k + `per_k` k."""
+    """Quintic B-splines, times √k, on knots that are evenly spaced in `per_log` ln k + `per_k` k.
+
+    Attributes
+    ----------
+    per_log : float
+        The number of knots to an e-fold of k, which resolve power laws.
+    per_k : float
+        The number of knots to a unit of k, in Mpc, which resolve oscillations.
+    highest : float
+        The largest k, in 1/Mpc.
+    """
 
     per_log: float
     per_k: float
@@ -44,28 +64,44 @@ class Splines:
         return int(np.ceil(self._x(self.highest))) + 5
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
-        """Their values, as (..., spline)."""
+        """Their values at `k` (...) in 1/Mpc, as (..., spline)."""
         from scipy.interpolate import BSpline
 
-        k, knots = (
-            np.clip(k, _LOWEST, self.highest),
-            np.clip(np.arange(-5.0, len(self) + 1), 0, len(self) - 5),
-        )
+        k = np.clip(k, _LOWEST, self.highest)
+        knots = np.clip(np.arange(-5.0, len(self) + 1), 0, len(self) - 5)
         x = np.clip(self._x(k.ravel()) / self._x(self.highest), 0, 1) * knots[-1]
         return (
             BSpline.design_matrix(x, knots, 5).toarray().reshape(*k.shape, -1) * np.sqrt(k / 0.02)[..., None]
         )
 
     def guess(self, rng: np.random.Generator) -> np.ndarray:
-        """The coefficients of three random, rough power laws."""
+        """The coefficients (3, spline) of three rough power laws, drawn from `rng`, to start a fit with."""
         k = np.geomspace(_LOWEST, self.highest, 1000)
         centres = np.interp(np.arange(len(self)) - 2, self._x(k), k) / 0.02
         return centres ** rng.uniform(-1.5, 1.5, (3, 1)) * (1 + 0.3 * rng.standard_normal((3, len(self))))
 
 
 def tabulate(cosmology: Cosmology, lmax: int, function: Function, highest: float) -> Arrays:
-    """Every value of S that the fit will use: on random triangles, and on lines where one side varies."""
-    rng, size = np.random.default_rng(0), _FITTED + _UNSEEN
+    """Every value of S that the fit will use: on random triangles, and on lines where one side varies.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+    lmax : int
+        It decides which k matter.
+    function : callable
+        F, which is refused unless it is real, finite and symmetric.
+    highest : float
+        The largest k, in 1/Mpc.
+
+    Returns
+    -------
+    dict of arrays
+        "k" (3, triangle) holds the sides, "weight" (triangle,) how much each triangle counts, and "values" is
+        S times that weight. "line_k", "line_weight" and "line_values" are the same as (line, point).
+    """
+    rng = np.random.default_rng(0)
+    size = _FITTED + _UNSEEN
     scale = max(1.2 * lmax / cosmology.distances()["recombination"], 0.02)
 
     def draw(low: Any, high: Any, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +121,8 @@ def tabulate(cosmology: Cosmology, lmax: int, function: Function, highest: float
     k1, dk1 = draw(_LOWEST, k3, rng.random(size))
     dk2 = np.minimum(k3 - k1, k1)
     k = np.array([k1, k3 - dk2 * rng.uniform(1e-6, 1, size) * (1 - 1e-6), k3])
-    evaluate, weight = _vectorised(function, k[:, :8]), np.sqrt(dk1 * dk2 * dk3 * seen(k))
+    evaluate = _vectorised(function, k[:, :8])
+    weight = np.sqrt(dk1 * dk2 * dk3 * seen(k))
     values = weight * shape(k)
     if not values.any():
         raise InputError(
@@ -149,28 +186,45 @@ def _vectorised(function: Function, probe: np.ndarray) -> Callable[[np.ndarray],
         return values.astype(float)
 
     try:
-        way, expected = singly, checked(singly, probe)
+        way = singly
+        expected = checked(singly, probe)
     except InputError:
-        way, expected = in_arrays_of_one, checked(in_arrays_of_one, probe)
+        way = in_arrays_of_one
+        expected = checked(in_arrays_of_one, probe)
     with suppress(InputError):
         way = at_once if np.allclose(checked(at_once, probe), expected, rtol=1e-5, atol=0) else way
     return lambda k: checked(way, k)
 
 
 def separate(table: Arrays, rtol: float) -> Arrays:
-    """The "splines", and the coefficients (term, 3, spline) of a "fit" and of a "finer" one to check it by.
+    """Fit S by one product of splines after another, until the fit is good enough or stops improving.
 
-    "missed" is the share of S² that the finer one misses, on triangles that it has not seen.
+    Parameters
+    ----------
+    table : dict of arrays
+        From `tabulate`.
+    rtol : float
+        The share of S² that the fit may miss, on triangles that it has not seen.
+
+    Returns
+    -------
+    dict of arrays
+        "splines" holds the attributes of the `Splines`. "fit" holds the coefficients (term, 3, spline), and
+        "finer" those of a fit with more terms, to check it by. "missed" is the share of S² that this misses.
     """
-    splines, rng = _resolving_splines(table, rtol), np.random.default_rng(0)
-    basis, unit = splines(table["k"]), np.linalg.norm(table["values"]) / np.linalg.norm(table["weight"])
+    splines = _resolving_splines(table, rtol)
+    rng = np.random.default_rng(0)
+    basis = splines(table["k"])
+    unit = np.linalg.norm(table["values"]) / np.linalg.norm(table["weight"])
 
     def problem(part: slice) -> _Products:
-        weight, values = table["weight"][part], table["values"][part]
+        weight = table["weight"][part]
+        values = table["values"][part]
         norm = np.linalg.norm(table["values"]) * np.sqrt(len(values) / len(table["values"]))
         return _Products(basis[:, part], weight * unit / norm, values / norm)
 
-    unseen, x = problem(slice(_FITTED, None)), np.zeros((0, len(splines)))
+    unseen = problem(slice(_FITTED, None))
+    x = np.zeros((0, len(splines)))
     fits: list[np.ndarray] = []
     missed: list[float] = []
     for terms in progress(count(1), "separating the function"):
@@ -197,7 +251,7 @@ def separate(table: Arrays, rtol: float) -> Arrays:
 
 
 def spline_terms(cosmology: Cosmology, splines: Splines, coefficients: np.ndarray) -> list[Term]:
-    """What `primordial` takes, from coefficients (term, 3, spline)."""
+    """The terms of F that `primordial` takes, from the `coefficients` (term, 3, spline) of `splines`."""
 
     def leg(row: np.ndarray) -> Function:
         return lambda k: cosmology.potential_power(k) ** (2 / 3) * (splines(k) @ row)
@@ -253,13 +307,16 @@ class _Products:
         return (x @ self.basis.swapaxes(1, 2)).reshape(3, len(x) // 3, 3, len(self.weight)).swapaxes(1, 2)
 
     def terms(self, x: np.ndarray) -> np.ndarray:
+        """The weighted value of each term, as (term, triangle)."""
         p, q, r = self._factors(x)
         return self.weight / 6 * sum(p[a] * q[b] * r[c] for a, b, c in ORDERS)
 
     def model(self, x: np.ndarray) -> np.ndarray:
+        """The weighted value of the fit on each triangle."""
         return self.terms(x).sum(axis=0)
 
     def loss(self, x: np.ndarray) -> float:
+        """The squared misfit, plus the penalty."""
         terms = self.terms(x)
         return float(np.sum((terms.sum(axis=0) - self.values) ** 2) + self.penalty * np.vdot(terms, terms))
 
@@ -268,7 +325,10 @@ class _Products:
         return x * np.cbrt(np.linalg.norm(self.values) / np.linalg.norm(self.model(x)))
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        f, terms, size = self._factors(x), self.terms(x), 3 * x.shape[1]
+        """See `least_squares.Problem`."""
+        f = self._factors(x)
+        terms = self.terms(x)
+        size = 3 * x.shape[1]
         others = np.zeros_like(f)  # what multiplies each factor on each side
         for (a, b, c), side in product(ORDERS, range(3)):
             others[side, a] += f[side - 1, b] * f[side - 2, c]

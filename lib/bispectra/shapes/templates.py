@@ -1,8 +1,14 @@
-"""Primordial shapes from after the paper, as F = 6 (P1 P2 P3)^⅔ S with K = k1 + k2 + k3.
+"""Primordial shapes from after the paper.
 
-Those that separate exactly are built here. For the others this gives S, which `from_function` separates.
+Each is given by a shape function S, which has no unit. With K = k1 + k2 + k3::
+
+    F(k1, k2, k3) = 6 (P1 P2 P3)^⅔ S(k1, k2, k3)
+
+Those that separate exactly into products are built here, each as a `Bispectrum`. For the others this module
+gives S, for arrays of sides in 1/Mpc, and `any_shape` separates it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import permutations
 from typing import Any
@@ -15,17 +21,62 @@ from ..theory.cosmology import Cosmology, check_lmax
 from ..theory.radial import DEFAULT_SAMPLING, KFunction, Sampling
 from .paper import Term, power_laws, primordial
 
-LARGEST_FEATURE, LARGEST_RESONANCE = 1000, 50
+LARGEST_FEATURE = 1000
+LARGEST_RESONANCE = 50
 
 
-def constant(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """S = 1. `options` go to `primordial`."""
-    delta = power_laws(cosmology)[3]
+def template_power(cosmology: Cosmology, published: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """The function P(k) in F = 6 (P1 P2 P3)^⅔ S, which sets what a template's f_NL means.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+    published : bool
+        If false, P is the potential's own power spectrum, tilt included. If true, it is A / k³ with A = k³ P
+        at k = 1/Mpc, so that F = 6 A² S / (k1 k2 k3)². That is the convention of the code CMB-BEST.
+
+    Returns
+    -------
+    callable
+        From k in 1/Mpc to P in Mpc³.
+
+    Notes
+    -----
+    On a triangle of sides near k, the first F is (k Mpc)^(2 (n_s − 1)) times the second. For "planck2018" at
+    k = 0.05/Mpc that is 1.23, so the published f_NL and σ are about 1.23 times those of the default.
+    """
+    if not published:
+        return cosmology.potential_power
+    amplitude = float(cosmology.potential_power(1.0))
+    return lambda k: amplitude / k**3
+
+
+def constant(cosmology: Cosmology, lmax: int, *, published: bool = False, **options: Any) -> Bispectrum:
+    """The constant shape, S = 1.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `primordial`, whose options include `fields` and `sampling`.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    """
+    power = template_power(cosmology, published)
+
+    def delta(k: np.ndarray) -> np.ndarray:
+        return power(k) ** (2 / 3)
+
     return primordial(cosmology, lmax, [(1, delta, delta, delta)], name="constant", **options)
 
 
 def flattened(cosmology: Cosmology, lmax: int, **options: Any) -> Bispectrum:
-    """(equilateral − orthogonal) / 2, which peaks at k1 + k2 = k3."""
+    """The shape (equilateral − orthogonal) / 2, which peaks in flat triangles, where k1 + k2 = k3.
+
+    Parameters
+    ----------
+    cosmology, lmax, **options
+        As for `primordial`, whose options include `fields` and `sampling`.
+    """
     alpha, beta, gamma, delta = power_laws(cosmology)
     terms: list[Term] = [(3, beta, beta, alpha), (3, delta, delta, delta), (-6, gamma, delta, beta)]
     return primordial(cosmology, lmax, terms, name="flattened", **options)
@@ -37,12 +88,27 @@ def feature(
     *,
     omega: float,
     phase: float = 0.0,
+    published: bool = False,
     fields: str = "T",
     sampling: Sampling = DEFAULT_SAMPLING,
 ) -> Bispectrum:
-    """S = sin(ω K + φ), with ω in Mpc."""
+    """The oscillation that a sharp feature in the inflaton's potential leaves::
+
+        S = sin(ω K + φ)
+
+    Parameters
+    ----------
+    cosmology, lmax, fields, sampling
+        As for `primordial`.
+    omega : float
+        The frequency ω in Mpc, up to 1000.
+    phase : float
+        φ, in radians.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
+    """
     _check_wave("feature", omega, phase, LARGEST_FEATURE)
-    terms = _waves(cosmology, np.array([1j * omega]), np.array([-1j * np.exp(1j * phase)]))
+    terms = _waves(cosmology, np.array([1j * omega]), np.array([-1j * np.exp(1j * phase)]), published)
     quadrature = wide_quadrature(cosmology, abs(omega), sampling.r)
     return primordial(
         cosmology, lmax, terms, fields=fields, name="feature", sampling=sampling, quadrature=quadrature
@@ -55,10 +121,24 @@ def resonance(
     *,
     omega: float,
     phase: float = 0.0,
+    published: bool = False,
     fields: str = "T",
     sampling: Sampling = DEFAULT_SAMPLING,
 ) -> Bispectrum:
-    """S = sin(ω ln K + φ), with K in 1/Mpc.
+    """The oscillation that a periodic ripple in the inflaton's potential leaves, with K in 1/Mpc::
+
+        S = sin(ω ln K + φ)
+
+    Parameters
+    ----------
+    cosmology, lmax, fields, sampling
+        As for `primordial`.
+    omega : float
+        The frequency ω, up to 50.
+    phase : float
+        φ, in radians.
+    published : bool
+        Whether to take the normalisation of CMB-BEST: see `templates.template_power`.
 
     Notes
     -----
@@ -71,7 +151,8 @@ def resonance(
     lowest = max(0.03 * check_lmax(lmax), 2) / distance / sampling.t
     highest = 3 * cosmology.transfer(lmax, k_sampling=sampling.k).k[-1]
     rates, amplitudes = resonance_waves(omega, phase, lowest, highest, sampling.t)
-    terms, quadrature = _waves(cosmology, rates, amplitudes), wide_quadrature(cosmology, 0, sampling.r)
+    terms = _waves(cosmology, rates, amplitudes, published)
+    quadrature = wide_quadrature(cosmology, 0, sampling.r)
     b = primordial(
         cosmology, lmax, terms, fields=fields, name="resonance", sampling=sampling, quadrature=quadrature
     )
@@ -82,27 +163,50 @@ def resonance(
 def resonance_waves(
     omega: float, phase: float, lowest: float, highest: float, density: float = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rates s and amplitudes a with Re Σ a exp(sK) = sin(ω ln K + φ) from K = `lowest` to `highest`."""
+    """Write a resonance as a sum of exponentials in K, each of which is a product over the three sides::
+
+        sin(ω ln K + φ) ≈ Re Σ a exp(sK)
+
+    Parameters
+    ----------
+    omega, phase : float
+        ω and φ.
+    lowest, highest : float
+        The range of K in 1/Mpc. Below `lowest` the sum fades to zero.
+    density : float
+        Multiplies the number of exponentials to a decade of s.
+
+    Returns
+    -------
+    rates, amplitudes : (wave,) complex arrays
+        s in Mpc, and a.
+    """
     width = (abs(omega) + 12) * density
-    first, last = (abs(omega) + 0.3) / highest / 1.5, 2 * width / lowest
+    first = (abs(omega) + 0.3) / highest / 1.5
+    last = 2 * width / lowest
     rates = np.exp(np.arange(np.log(first), np.log(last), 2 * np.pi / width)) * (1j - 6 / (abs(omega) + 12))
     k = np.geomspace(lowest / 100, highest, 4000)
-    waves, ridge = np.exp(np.outer(k, rates)), 1e-4 * np.eye(2 * len(rates))
+    waves = np.exp(np.outer(k, rates))
+    ridge = 1e-4 * np.eye(2 * len(rates))
     design = np.vstack([np.hstack([waves.real, -waves.imag]), ridge])
     wanted = np.append(np.sin(omega * np.log(k) + phase) * -np.expm1(-5 * (k / lowest) ** 3), 0 * ridge[0])
     real, imaginary = np.linalg.lstsq(design, wanted, rcond=None)[0].reshape(2, -1)
     return rates, real + 1j * imaginary
 
 
-def _waves(cosmology: Cosmology, rates: np.ndarray, amplitudes: np.ndarray) -> list[Term]:
+def _waves(
+    cosmology: Cosmology, rates: np.ndarray, amplitudes: np.ndarray, published: bool = False
+) -> list[Term]:
     """The terms of S = Re Σ a exp(sK), by Re z1 z2 z3 = x1 x2 x3 − x1 y2 y3 − y1 x2 y3 − y1 y2 x3."""
-    delta, terms = power_laws(cosmology)[3], []
+    power = template_power(cosmology, published)
+    terms: list[Term] = []
 
     def leg(rate: complex, turn: float) -> KFunction:
-        return lambda k: delta(k) * np.exp(rate * k + 1j * turn).real
+        return lambda k: power(k) ** (2 / 3) * np.exp(rate * k + 1j * turn).real
 
     for rate, amplitude in zip(rates, amplitudes, strict=True):
-        x, y = leg(rate, np.angle(amplitude) / 3), leg(rate, np.angle(amplitude) / 3 - np.pi / 2)
+        x = leg(rate, np.angle(amplitude) / 3)
+        y = leg(rate, np.angle(amplitude) / 3 - np.pi / 2)
         terms += [(abs(amplitude), x, x, x), (-3 * abs(amplitude), x, y, y)]
     return terms
 
@@ -118,10 +222,24 @@ def _check_wave(name: str, omega: float, phase: float, largest: float) -> None:
 
 
 def wide_quadrature(cosmology: Cosmology, spread: float, density: float = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Points r and weights dr for a shape that oscillates as fast as exp(iωk), with ω = `spread` in Mpc.
+    """A quadrature in r for a shape that oscillates in k, for which Table II's is too narrow.
 
-    Such a factor spreads last scattering over r ± ω. There the points are 5 Mpc apart, which resolves three
-    legs up to k = 0.4/Mpc. Their density falls smoothly from there, so that the midpoint rule converges fast.
+    A factor exp(iωk) spreads last scattering over r ± ω. There the points are 5 Mpc apart, which resolves
+    three legs up to k = 0.4/Mpc. Their density falls smoothly from there, so that the midpoint rule
+    converges fast.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+    spread : float
+        The largest ω, in Mpc.
+    density : float
+        Multiplies the number of points.
+
+    Returns
+    -------
+    r, dr : (point,) arrays
+        In Mpc.
     """
     distances = cosmology.distances()
     r = np.expm1(np.linspace(0, np.log(31), 100_001)) * 1e4
@@ -149,7 +267,8 @@ def dbi(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
 def eft1(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
     """S of the operator π̇ (∇π)² of single-field inflation (Senatore, Smith & Zaldarriaga 2010)."""
     total = k1 + k2 + k3
-    e2, e3 = (k1 * k2 + k2 * k3 + k3 * k1) / total**2, k1 * k2 * k3 / total**3
+    e2 = (k1 * k2 + k2 * k3 + k3 * k1) / total**2
+    e3 = k1 * k2 * k3 / total**3
     return -9 * (24 * e3**2 - 8 * e2 * e3 - 8 * e2**2 + 22 * e3 - 6 * e2 + 2) / (34 * e3)
 
 
