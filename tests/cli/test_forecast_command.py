@@ -51,7 +51,8 @@ def test_sigma_is_that_of_the_whole_shape(forecast, fields):
     cosmology = bs.Cosmology.preset("wmap3")
     cl = bs.Survey.preset("planck").cl(cosmology, 32, fields=fields)
     sigma = bs.fisher_matrix([bs.shapes.local(cosmology, 32, fields=fields)], cl, fsky=0.8).sigma[0]
-    assert forecast("--json --fields", fields).local["sigma"] == pytest.approx(sigma, rel=0.01)
+    promised = np.sqrt(1.5e-4)  # by `compress`
+    assert forecast("--json --fields", fields).local["sigma"] == pytest.approx(sigma, rel=promised)
 
 
 def test_the_table_shows_sigma_and_its_unit(forecast):

@@ -5,7 +5,8 @@ import pytest
 import bispectra as bs
 from bispectra.estimation.montecarlo import Sampler
 from bispectra.forecasting.fisher import cheaper_method
-from bispectra.theory.triangles import Sample, whitening
+from bispectra.forecasting.position import ROUNDING
+from bispectra.theory.triangles import Sample, cancellation, whitening
 
 LMAX = 21
 
@@ -27,8 +28,10 @@ def test_methods_agree_on_real_shapes():
     cl = bs.Survey.preset("planck").cl(cosmology, 300)
     shapes = [bs.compressed_shape(n, cosmology, 300, cl) for n in ("isw-lensing", "local", "gravitational")]
     position, harmonic = (bs.fisher_matrix(shapes, cl, method=m) for m in ("position", "harmonic"))
-    np.testing.assert_allclose(harmonic.sigma, position.sigma, rtol=1e-7)
-    np.testing.assert_allclose(harmonic.correlation, position.correlation, atol=1e-7)
+    # Position space loses the square of the cancellation, which depends on the terms that were kept.
+    rounding = ROUNDING * max(cancellation(b, whitening([b], cl, 1)) for b in shapes) ** 2
+    np.testing.assert_allclose(harmonic.sigma, position.sigma, rtol=1e-7 + rounding)
+    np.testing.assert_allclose(harmonic.correlation, position.correlation, atol=1e-7 + rounding)
 
 
 def test_default_method_follows_the_number_of_terms():

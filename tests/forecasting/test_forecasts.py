@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,8 +28,9 @@ def test_compressed_shapes_forecast_like_whole_ones():
     whole = [bs.shapes.SHAPES[name](WMAP3, 100, fields="TE") for name in names]
     exact = bs.fisher_matrix(whole, survey.cl(WMAP3, 100, fields="TE"), survey.fsky)
     ours = bs.forecast(names, survey, WMAP3, lmax=100, fields="TE")
-    np.testing.assert_allclose(ours.sigma, exact.sigma, rtol=1e-3)
-    np.testing.assert_allclose(ours.correlation, exact.correlation, atol=3e-3)
+    angle = np.sqrt(1.5e-4)  # by which `compress` may turn or stretch each shape
+    np.testing.assert_allclose(ours.sigma, exact.sigma, rtol=angle)
+    np.testing.assert_allclose(ours.correlation, exact.correlation, atol=2 * angle)
 
 
 def test_channels_combine_by_inverse_variance():
@@ -50,6 +52,16 @@ def test_a_survey_from_toml():
     assert bs.Survey.from_toml(SURVEY) == bs.Survey((bs.Channel(30, 100),), fsky=0.5, lmax=100)
 
 
+@pytest.mark.parametrize("kind", [str, Path])
+def test_a_survey_from_the_path_of_its_toml(tmp_path, kind):
+    (tmp_path / "mine.toml").write_text(SURVEY + "[[channels]]\nfwhm = 9\nnoise_cl = 'noise.txt'\n")
+    survey = bs.Survey.from_toml(kind(tmp_path / "mine.toml"))
+    assert (survey.fsky, survey.channels[1].noise_cl) == (0.5, tmp_path / "noise.txt")
+    assert bs.Survey.from_toml(SURVEY + "# from mine.toml").fsky == 0.5
+    with pytest.raises(bs.InputError, match="absent.toml does not exist"):
+        bs.Survey.from_toml(kind(tmp_path / "absent.toml"))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -57,6 +69,7 @@ def test_a_survey_from_toml():
         ("noise", "nose", "unknown channel key"),
         ("lmax = 100\n", "", "lacks the key 'lmax'"),
         ("0.5", "50", "fsky"),
+        ("lmax = 100", "lmax = '100'", "without quotation marks"),
         ("= 30", "= '30'", "fwhm"),
         ("=", ":", "not valid TOML"),
     ],
