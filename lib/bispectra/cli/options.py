@@ -13,7 +13,7 @@ import numpy as np
 from .. import files
 from ..core.errors import BispectraWarning, InputError
 from ..observation.model import warn_of_second_window
-from ..shapes.names import TEMPLATES, check_names
+from ..shapes.names import TEMPLATES, check_names, split_names
 from ..shapes.paper import SHAPES
 from ..theory.cosmology import PRESETS
 
@@ -234,7 +234,7 @@ def require_companions(options: argparse.Namespace, companions: dict[str, tuple[
 
 def shape_list(options: argparse.Namespace) -> list[str]:
     """Return the names in --shapes, once they have been checked."""
-    return check_names([name.strip() for name in options.shapes.split(",")])
+    return check_names(split_names(options.shapes))
 
 
 def beam(options: argparse.Namespace, nside: int) -> np.ndarray | float:

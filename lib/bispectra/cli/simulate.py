@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.grids import Grid
 from ..core.resources import require_memory, use_threads
 from ..estimation.simulation import simulate_map
-from ..shapes.names import check_names
+from ..shapes.names import check_names, split_names
 from ..theory.cosmology import Cosmology
 from . import options as shared
 
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _amplitudes(texts: list[str]) -> dict[str, float]:
     """The amplitude of each shape, from the values of --fnl."""
-    pairs = [item.rpartition("=") for text in texts for item in text.split(",")]
+    pairs = [item.rpartition("=") for text in texts for item in split_names(text)]
     try:
         values = [float(value if name else "") for name, _, value in pairs]
     except ValueError:
