@@ -8,14 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..core.bispectrum import CAMB_ACCURACY
 from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from .camb_ini import check_lines, read_lines, refuse_class_file
 
-ACCURACY = (
-    "lmax", "max_eta_k", "lens_potential_accuracy", "lens_output_margin", "k_eta_fac", "lens_k_eta_reference",
-    "nonlinear",
-)  # fmt: skip
+ACCURACY = tuple(sorted(CAMB_ACCURACY))
 """The arguments of CAMB's `set_for_lmax`."""
 
 _NEEDED = {
