@@ -46,7 +46,7 @@ def published() -> None:
 
 
 def scatter(skies: int, shrink: int = 15) -> None:
-    """The scatter among this many lensed `skies` of `cmb-s4`, on a sphere `shrink` times smaller than the sky.
+    """The scatter among so many lensed `skies` of `cmb-s4`, on a sphere that is `shrink` times smaller.
 
     Multipoles are divided by `shrink`, so the survey's 30 to 4000 become 2 to 266. The beam, the noise and
     the lenses keep their size beside the acoustic peaks, and a sky costs a thousandth as much.
