@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import healpy as hp
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import bispectra as bs
+from bispectra._moved import MOVED
 
 ROOT = Path(__file__).parent.parent
 LIBRARY = ROOT / "lib" / "bispectra"
@@ -19,27 +21,85 @@ ORDER = [
     "_version", "core", "files", "kernels", "theory", "observation", "shapes", "filters", "forecasting",
     "estimation", "analysis", "cli",
 ]  # fmt: skip
+PAPER = ["kernels", "theory", "observation", "shapes", "filters", "forecasting", "estimation"]
 
 
-def upward_imports(parts, source):
-    """What the module at `parts` imports from above its own folder, or from outside the library."""
-    allowed = ORDER[: ORDER.index(parts[0])] if len(parts) > 1 else None
+def imported_modules(source, package):
+    """The full name of all that the `source` imports, at any depth, if it lies in this `package`."""
     for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom) and node.level == len(parts) and allowed:
-            targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-            yield from set(targets) - set(allowed)
-        elif isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
-            name = getattr(node, "module", None) or node.names[0].name
-            yield from {name.split(".")[0]} & {"bispectra", "book", "benchmarks", "run_all"}
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            names = [argument.value for argument in node.args[:1] if isinstance(argument, ast.Constant)]
+            yield from (resolve_name(name, package) for name in names)
 
 
-def test_imports_run_one_way():
-    for path in LIBRARY.rglob("*.py"):
-        assert not list(upward_imports(path.relative_to(LIBRARY).parts, path.read_text("utf-8"))), path
-    planted = (
-        "from ..core.alm import a\nfrom ..estimation.estimator import b\nfrom .. import cli\nimport book"
-    )
-    assert list(upward_imports(("theory", "shapes.py"), planted)) == ["estimation", "cli", "book"]
+def folder_of(name):
+    """The library's folder that holds the module or object `name`, whatever old path or export it is under.
+
+    Anything from outside the library gives the name of its own package.
+    """
+    package, _, inside = name.partition(".")
+    if package != "bispectra":
+        return package
+    for old, new in MOVED.items():
+        if f"{inside}.".startswith(f"{old}."):
+            return new.partition(".")[0]
+    first = inside.partition(".")[0]
+    return first if first in ORDER else "the top level"
+
+
+def folders_imported_by(folder, source):
+    return {folder_of(name) for name in imported_modules(source, f"bispectra.{folder}")}
+
+
+def sources(folder):
+    return {path: path.read_text("utf-8") for path in folder.rglob("*.py")}
+
+
+@pytest.mark.parametrize("folder", ORDER[1:])
+def test_imports_run_one_way(folder):
+    above = {*ORDER[ORDER.index(folder) + 1 :], "the top level", "book", "benchmarks", "run_all", "tests"}
+    for path, source in sources(LIBRARY / folder).items():
+        assert not folders_imported_by(folder, source) & above, path
+
+
+@pytest.mark.parametrize("folder", PAPER)
+def test_the_papers_folders_know_nothing_of_the_analysts_recipe(folder):
+    """The top level counts too, since it exports that recipe."""
+    for path, source in sources(LIBRARY / folder).items():
+        assert not folders_imported_by(folder, source) & {"analysis", "the top level"}, path
+
+
+@pytest.mark.parametrize(
+    ("line", "found"),
+    [
+        ("from ..core.alm import inner", "core"),
+        ("from .averages import Draw", "estimation"),
+        ("from ..analysis.cuts import cut", "analysis"),
+        ("from .. import analysis", "analysis"),
+        ("from .model_check import check_power", "analysis"),  # its old path
+        ("import_module('..analysis.cuts', __package__)", "analysis"),
+        ("from .. import analyze", "the top level"),
+        ("import bispectra as bs", "the top level"),
+        ("import book.paper", "book"),
+    ],
+)
+def test_an_import_inside_a_function_is_seen(line, found):
+    assert folders_imported_by("estimation", f"def f():\n    {line}") == {found}
+
+
+def test_no_folder_is_missing_from_the_order():
+    assert {path.parent.name for path in LIBRARY.glob("*/__init__.py")} == set(ORDER[1:])
+
+
+def test_tests_import_nothing_from_the_benchmarks():
+    """This searches the text, so that it also sees the programs that tests run in another process."""
+    imports = re.compile(r"\b(from|import) +benchmarks\b")
+    assert [path.name for path, source in sources(ROOT / "tests").items() if imports.search(source)] == []
 
 
 def test_each_folder_has_its_tests():
