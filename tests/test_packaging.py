@@ -53,7 +53,8 @@ def test_pins_are_exact_and_satisfy_pyproject():
 def test_pins_admit_every_python_3_11():
     """Debian 12 has 3.11.2. What a pinned release needs is read from its installed copy."""
     pinned = pins()
-    installed = {canonicalize_name(package.name): package for package in distributions()}
+    # Of two copies, the first on the path is the one in use.
+    installed = {canonicalize_name(package.name): package for package in reversed(list(distributions()))}
     present = {name: package for name, package in installed.items() if name in pinned}
     if others := sorted(name for name, package in present.items() if package.version != pinned[name]):
         pytest.skip(f"this environment was not installed from the pins: see {others[0]}")
