@@ -48,6 +48,14 @@ def test_columns_that_may_be_anything_draw_a_warning(text_table, count, header):
         at_100(text_table(L, *[ONE] * count, header=header), fields="TE")
 
 
+@pytest.mark.parametrize("first", ["ell", "order"])
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_comments_that_a_spreadsheet_has_split_into_cells(tmp_path, first, separator):
+    lines = ["# units = mK^2", f"# {first} TT EE", *(f"{l} 1e-6 2e-6 " for l in L)]
+    (tmp_path / "noise.csv").write_text("\n".join(lines).replace(" ", separator))
+    assert at_100(tmp_path / "noise.csv", fields="TE") == pytest.approx([1, 2, 2])
+
+
 def test_a_file_of_one_field_gives_no_other(text_table):
     path = text_table(L, ONE, 2 * ONE, header=f"temperature only\n{METHODS}")
     with pytest.warns(bs.BispectraWarning, match="method-0.* is read as TT, not method-1"):

@@ -93,8 +93,9 @@ def read_text_table(path: str, heading: str) -> Table:
 
 
 def _uncommented(line: str) -> str:
+    """Without its mark. If a spreadsheet has given the mark a cell, that would shift a heading."""
     mark = _COMMENT.match(line)
-    return line[mark.end() :] if mark else line
+    return re.sub(r'^"?[,;|\t]', "", line[mark.end() :]) if mark else line
 
 
 def _rows_of_numbers(

@@ -138,7 +138,7 @@ class NoiseTable:
         """
         if lmax is not None and lmax < 0:
             raise InputError(f"lmax is {lmax}: give 0 or more.")
-        if name == "BB" and name not in self._sources:
+        if name == "BB" and not self.holds("BB"):
             name = "EE"
         if not self.holds(name):
             raise self._files[0].table.error(f"has no one column for {name}: add a file for it, or {_CHOOSE}")
