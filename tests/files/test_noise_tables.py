@@ -149,7 +149,7 @@ def test_the_spectra_of_anafast(tmp_path, sky):
 def test_a_table_need_not_start_below_lmin(text_table):
     path = text_table(L[38:], 1 / L[38:], header="ell N_TT")
     assert_allclose(read_noise_spectra(path, 300, lmin=40)[0], 1 / np.arange(301).clip(40))
-    with pytest.raises(bs.InputError, match="starts at ℓ = 40.*raise --lmin to 40"):
+    with pytest.raises(bs.InputError, match="starts at ℓ = 40.*raise lmin to 40"):
         read_noise_spectra(path, 300, lmin=39)
     with pytest.warns(bs.BispectraWarning, match="starts at ℓ = 40"):
         read_noise_spectra(path, 300, lmin=None)

@@ -21,8 +21,8 @@ from ._noise_notes import SPECTRA
 from ._table import Column, simplified, temperature_scale, warn
 
 _WHAT = "the noise power N_ℓ, in the columns ℓ, TT, EE, BB"
-_COLUMN = "`column|--noise-cl-column`"
-_UNIT = "`unit|--noise-unit`"
+_COLUMN = "`column|--noise-cl-column` (a survey's noise_column)"
+_UNIT = "`unit|--noise-unit` (a survey's noise_unit)"
 _UNITS = "K2, mK2 or uK2"
 _CHOOSE = f"name the columns with {_COLUMN}, as in TT=1,EE=2"
 
@@ -266,7 +266,7 @@ def _values(source: _Source, name: str, lmin: int | None, lmax: int | None) -> n
     if lmin is None and start > 2:
         warn(f"{name} in {table.path} starts at ℓ = {start}, and its first value is used below that")
     elif start > max(lmin or 2, 2):
-        option = "`lmin|--lmin`" if name == "TT" else "`lmin_e|--lmin-e`"
+        option = "lmin" if name == "TT" else "the lmin of E"
         raise InputError(
             f"{name} in {table.path} starts at ℓ = {start}, but is needed from ℓ = {lmin}: "
             f"raise {option} to {start}, or add the rows that are missing."

@@ -1,7 +1,6 @@
 """Surveys whose noise is even over the sky, for forecasts (Table I and later experiments)."""
 
 import os
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -13,7 +12,7 @@ import numpy as np
 from ..core.alm import check_fields
 from ..core.cache import PathLike
 from ..core.errors import InputError
-from ..files import read_noise_spectra, read_text
+from ..files import NoiseTable, read_text
 from .cosmology import Cosmology, check_lmax, parse_toml
 
 ARCMIN = np.pi / 10800
@@ -68,7 +67,9 @@ class Channel:
         The frequency, which is only a label.
     noise_cl : path or array, optional
         In place of white noise, N_l in µK² as it stands in the map, the beam not divided out. It is a file
-        for `files.read_noise_spectra`, or from l = 0 the row TT or the rows TT, EE and perhaps BB.
+        or a list of files for `files.NoiseTable`, or from l = 0 the row TT or the rows TT, EE and perhaps BB.
+    noise_column, noise_unit : str, optional
+        The `column` and the `unit` with which those files are read.
     """
 
     fwhm: float
@@ -76,6 +77,8 @@ class Channel:
     noise_e: float | None = None
     ghz: float | None = None
     noise_cl: Any = None
+    noise_column: str | int | None = None
+    noise_unit: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("fwhm", "noise", "noise_e", "ghz"):
@@ -86,24 +89,32 @@ class Channel:
             raise InputError("the channel lacks the key 'noise': add it, or noise_cl.")
         if self.noise_cl is not None and (self.noise, self.noise_e) != (None, None):
             raise InputError("a channel has both noise_cl and white noise: put all its noise in noise_cl.")
-        if not isinstance(self.noise_cl, str | os.PathLike | None):
-            object.__setattr__(self, "noise_cl", _noise_rows(self.noise_cl))
+        if not _files(self.noise_cl):
+            if (self.noise_column, self.noise_unit) != (None, None):
+                raise InputError("a channel's noise_column and noise_unit need a file as noise_cl: give one.")
+            if self.noise_cl is not None:
+                object.__setattr__(self, "noise_cl", _noise_rows(self.noise_cl))
+        elif isinstance(self.noise_cl, list):
+            object.__setattr__(self, "noise_cl", tuple(self.noise_cl))
+        if not isinstance(self.noise_column, str | int | None) or not isinstance(self.noise_unit, str | None):
+            raise InputError('give a channel\'s noise_column and noise_unit as texts, such as "TT=1,EE=3".')
 
-    def weight(self, field: str, lmax: int) -> np.ndarray | None:
+    def weight(self, field: str, lmax: int, lmin: int = 2) -> np.ndarray | None:
         """The inverse variance b_l² / N_l with which this channel measures the sky.
 
         Parameters
         ----------
         field : str
             "T" or "E".
-        lmax : int
+        lmax, lmin : int
+            The last and the first multipole that a file of noise must hold.
 
         Returns
         -------
         (lmax + 1,) array or None
             In 1/µK². It is None if the channel does not measure `field`.
         """
-        amplitude = self._noise_amplitude(field, lmax)
+        amplitude = self._noise_amplitude(field, lmax, lmin)
         if amplitude is None:
             return None
         if len(amplitude) <= lmax:
@@ -111,18 +122,25 @@ class Channel:
         beam = gaussian_beam(self.fwhm, lmax)
         return np.divide(beam, amplitude, out=np.full(lmax + 1, np.inf), where=amplitude > 0) ** 2
 
-    def _noise_amplitude(self, field: str, lmax: int) -> np.ndarray | None:
+    def _noise_amplitude(self, field: str, lmax: int, lmin: int) -> np.ndarray | None:
         """√N_l in µK as it stands in the map, or None if the channel does not measure `field`."""
         row = "TE".index(field)
         if self.noise_cl is None:
             level = self.noise if field == "T" else self.noise_e
             return None if level is None else np.full(lmax + 1, level * ARCMIN)
-        if isinstance(self.noise_cl, tuple):
+        if not _files(self.noise_cl):
             return np.sqrt(self.noise_cl[row][: lmax + 1]) if row < len(self.noise_cl) else None
-        with warnings.catch_warnings():
-            if self.fwhm == 0:  # then the beam is meant to be divided out
-                warnings.filterwarnings("ignore", ".*climbs steeply")
-            return np.sqrt(read_noise_spectra(self.noise_cl, lmax, fields=field)[row])
+        table = NoiseTable(self.noise_cl, column=self.noise_column, unit=self.noise_unit)
+        name = ("TT", "EE")[row]
+        if not table.holds(name):
+            return None
+        return np.sqrt(table.spectrum(name, lmax, lmin=lmin, deconvolved=self.fwhm == 0))
+
+
+def _files(noise_cl: Any) -> list[PathLike]:
+    """The files that a channel's `noise_cl` names; none if it holds numbers."""
+    entries = list(noise_cl) if isinstance(noise_cl, list | tuple) else [noise_cl]
+    return entries if all(isinstance(entry, str | os.PathLike) for entry in entries) else []
 
 
 def _noise_rows(given: Any) -> tuple[tuple[float, ...], ...]:
@@ -210,8 +228,11 @@ class Survey:
         if not isinstance(table["channels"], list) or not all(isinstance(c, dict) for c in table["channels"]):
             raise InputError("the survey's channels are not a list of tables: start each with [[channels]].")
         for channel in table["channels"]:
-            if isinstance(channel.get("noise_cl"), str):
-                channel["noise_cl"] = Path(folder, os.path.expanduser(channel["noise_cl"])).absolute()
+            paths = [
+                Path(folder, os.path.expanduser(file)).absolute() for file in _files(channel.get("noise_cl"))
+            ]
+            if paths:
+                channel["noise_cl"] = paths if len(paths) > 1 else paths[0]
         channels = tuple(Channel(**_check_keys(entry, Channel, ("fwhm",))) for entry in table["channels"])
         return cls(**{**table, "channels": channels})
 
@@ -246,9 +267,16 @@ class Survey:
         """
         lmax = lmax or self.reach(field)
         last = min(lmax, self.multipoles(field)[1]) if any(c.noise_cl for c in self.channels) else lmax
-        weights = [weight for c in self.channels if (weight := c.weight(field, last)) is not None]
+        first = self.multipoles(field)[0]
+        weights = [weight for c in self.channels if (weight := c.weight(field, last, first)) is not None]
+        if not weights and field == "T":
+            raise InputError(
+                f"the survey {self.name} has no temperature: use fields E, or give it N_l of TT."
+            )
         if not weights:
-            raise InputError(f"the survey {self.name} has no polarisation: use fields T, or give it noise_e.")
+            raise InputError(
+                f"the survey {self.name} has no polarisation: use fields T, or give it noise_e or N_l of EE."
+            )
         return np.pad(1 / np.maximum(sum(weights), 1e-100), (0, lmax - last), "edge")
 
     def cl(self, cosmology: Cosmology, lmax: int | None = None, *, fields: str = "T") -> np.ndarray:
