@@ -37,6 +37,7 @@ MOVED = {
     "plots": "analysis.plots",
     # 4b01bc3 had fewer of them.
     "estimation.analysis": "analysis.analyze",
+    "estimation.first_release": "estimation.earlier_formats",
     "estimation.cuts": "analysis.cuts",
     "estimation.model_check": "analysis.model_check",
     "estimation.variance_check": "analysis.variance_check",

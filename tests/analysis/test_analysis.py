@@ -55,15 +55,16 @@ def test_several_maps_each_get_the_answer_that_they_get_alone():
         bs.analyze([sky(o), 1e3 * sky(o)], o, "local")
 
 
-def test_each_lmax_is_an_analysis_of_its_own():
+def test_each_lmax_has_the_significance_of_an_analysis_of_its_own():
     o, shapes = observation(mask=Z > -0.6), ["local", "equilateral"]
     result = bs.analyze(sky(o), o, shapes, sims=16, by_lmax=[20])
     assert list(result.by_lmax) == [20, 32] and "Up to lmax" in repr(result)
     assert len(result.plot().axes) == 9
     alone = bs.analyze(sky(o), observation(20, mask=Z > -0.6), shapes, sims=16)
-    for key in ("value", "sigma", "bias"):
-        found, expected = getattr(result.by_lmax[20].joint, key), getattr(alone.joint, key)
-        assert (np.abs(found - expected) < 0.02 * alone.joint.sigma).all()
+    cut = result.by_lmax[20].independent
+    for key in ("value", "bias"):  # in units of σ, since the cut alone is normalised to a shape that goes on
+        expected = getattr(alone.independent, key) / alone.independent.sigma
+        assert getattr(cut, key) / cut.sigma == pytest.approx(expected, abs=0.02)
     assert (result.by_lmax[20].joint.sigma > 1.2 * result.joint.sigma).all()
 
 

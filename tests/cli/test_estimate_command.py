@@ -12,7 +12,7 @@ from bispectra.core.progress import progress
 
 def test_json_has_the_documented_layout(estimate):
     result = estimate("--shapes local,equilateral --json").json
-    assert list(result) == ["shapes", "independent", "joint", "correlation", "settings"]
+    assert list(result) == ["shapes", "independent", "joint", "joint_covariance", "correlation", "settings"]
     assert (
         result["shapes"] == list(result["independent"]) == list(result["joint"]) == ["local", "equilateral"]
     )

@@ -199,6 +199,6 @@ def finished(cli, model, estimate, tmp_path_factory):
 )
 def test_another_setting_is_refused_by_name(estimate, finished, monkeypatch, map, options, name):
     monkeypatch.chdir(finished)
-    before = {path: path.read_bytes() for path in Path("state").iterdir()}
+    before = {path: path.read_bytes() for path in Path("state").rglob("*.*")}
     assert f"in its {name}" in estimate("--checkpoint state", options, map=f"{map}.fits").refusal
-    assert {path: path.read_bytes() for path in Path("state").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("state").rglob("*.*")} == before

@@ -6,7 +6,7 @@ import pytest
 
 import bispectra as bs
 from bispectra.core.cache import read_archive, write_archive
-from bispectra.estimation.checkpoint import saved_sims
+from bispectra.estimation.checkpoint import FORMAT_VERSION, saved_sims
 
 pytestmark = pytest.mark.filterwarnings("ignore:with only")
 ELL = np.arange(12.0)
@@ -57,8 +57,9 @@ def test_the_scratch_file_of_a_killed_save_is_removed(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == [".mine.state.npz", "state.npz"]
 
 
-def test_the_state_does_not_grow(tmp_path):
-    sizes = [estimator(tmp_path).run(sims) and (tmp_path / "state.npz").stat().st_size for sims in (12, 120)]
+def test_the_state_stops_growing(tmp_path, monkeypatch):
+    monkeypatch.setattr("bispectra.estimation.running.most_deviations", lambda rows: 8)
+    sizes = [estimator(tmp_path).run(sims) and (tmp_path / "state.npz").stat().st_size for sims in (12, 40)]
     assert sizes[0] == sizes[1]
 
 
@@ -86,13 +87,13 @@ def test_another_machines_rounding_is_accepted(tmp_path):
 def test_a_damaged_or_newer_file_is_refused_and_kept(tmp_path):
     estimator(tmp_path).run(4)
     path = tmp_path / "state.npz"
-    header, arrays = read_archive(path, "checkpoint", 2)
+    header, arrays = read_archive(path, "checkpoint", FORMAT_VERSION)
     del arrays["probes"]
-    write_archive(path, "checkpoint", 2, header, arrays)
+    write_archive(path, "checkpoint", FORMAT_VERSION, header, arrays)
     with pytest.raises(bs.InputError, match="lacks the entry 'probes'"):
         estimator(tmp_path)
-    write_archive(path, "checkpoint", 3, {}, arrays)
-    with pytest.raises(bs.InputError, match="version 3.*upgrade"):
+    write_archive(path, "checkpoint", FORMAT_VERSION + 1, {}, arrays)
+    with pytest.raises(bs.InputError, match=f"version {FORMAT_VERSION + 1}.*upgrade"):
         estimator(tmp_path)
     path.write_bytes(path.read_bytes()[:1000])
     with pytest.raises(bs.InputError, match="damaged"):

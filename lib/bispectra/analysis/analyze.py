@@ -1,8 +1,8 @@
 """A whole analysis in one call: model the noise, check the model, build the shapes, simulate, estimate."""
 
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,30 @@ import numpy as np
 from ..core.bispectrum import Bispectrum, same_cosmology
 from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
-from ..core.progress import progress
 from ..core.resources import require_memory, use_threads
-from ..estimation.checkpoint import from_first_release
+from ..estimation.averages import matrix_memory
+from ..estimation.checkpoint import Checkpoint, plain
 from ..estimation.estimator import Estimator, check_goal, checked_noise_sims
-from ..estimation.first_release import released_cosmology
 from ..estimation.maps import Maps
 from ..estimation.workers import Workers, local_workers
-from ..filters.conjugate_gradient import (
-    DEFAULT_MAX_ITERATIONS,
-    DEFAULT_TOLERANCE,
-    ConjugateGradientFilter,
-    solver_memory,
-    takes_shortcuts,
-)
-from ..filters.linear import Filter, IsotropicFilter
+from ..filters.conjugate_gradient import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE, takes_shortcuts
+from ..forecasting.fisher import Fisher
 from ..forecasting.forecasts import lensed_fisher
 from ..observation.model import Observation, stokes
 from ..shapes.names import check_names
 from ..shapes.paper import isw_lensing
 from ..theory.cosmology import Cosmology
-from .cuts import padded, restricted, used_cl, used_multipoles
-from .model_check import check_powers
+from .cuts import Cuts, used_cl, warn_of_small_patch
+from .filter_source import FilterChoice, FilterSource
+from .model_check import PowerCheck, check_powers
 from .noise_source import FittedNoise, check_noise_maps, noise_source
 from .plots import analysis_figure, check_plot_path, save_figure
-from .results import Analysis, notes, outcome
+from .results import Analysis, cautions, notes, outcome
 from .run import Run, about
-from .shape_source import analysis_shape, keep_shape
+from .shape_source import AnalysisShapes
 
-DEFAULT_MC_ERROR, DEFAULT_MOST_SIMS = 0.1, 1000
+DEFAULT_MC_ERROR = 0.1
+DEFAULT_MOST_SIMS = 1000
 
 
 def analyze(
@@ -50,16 +45,17 @@ def analyze(
     sims: int | None = None,
     mc_error: float | None = None,
     seed: int = 0,
-    filter: str = "optimal",
+    filter: FilterChoice = "optimal",
     tolerance: float = DEFAULT_TOLERANCE,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     shortcuts: bool | None = None,
+    joint: bool = True,
     subtract_lensing: bool = False,
     force: bool = False,
     lmin: int = 2,
     lmin_e: int | None = None,
     lmax_e: int | None = None,
-    by_lmax: Sequence[int] | bool = False,
+    by_lmax: Iterable[int] | bool = False,
     noise_sims: Any = None,
     noise_map: Any = None,
     noise_fit: bool = False,
@@ -70,11 +66,15 @@ def analyze(
 ) -> Analysis:
     """The amplitudes of `shapes` in `maps`, with their errors and the bias from ISW-lensing.
 
+    It wraps an `Estimator` in the steps that a real map needs, and first checks that the model fits the map.
+
     Parameters
     ----------
     maps
-        One map in µK, as an array, a `SkyMap` or a file; or a list or a dictionary of several, which share
-        the simulations. `MapFiles` gives files the options of `files.read_map`.
+        One map in µK, as an array (Stokes, pixel), a `SkyMap` or a file; or a list or a dictionary of
+        several, which share the simulations. `MapFiles` gives files the options of `files.read_map`.
+    observation
+        The model of the maps: their spectra, beam, mask and noise, and the shapes' lmax.
     shapes
         Each a `Bispectrum`, or a text as for the command's ``--shapes``.
     cosmology
@@ -82,10 +82,21 @@ def analyze(
     sims, mc_error
         Simulate so many skies, or until the Monte Carlo error is this share of σ, whichever comes first.
         With neither, to 0.1 σ within 1000 skies.
-    filter, tolerance, max_iterations
-        "optimal", which is C⁻¹ by a solver with these limits, or the cheaper "isotropic".
+    seed
+        Of the simulations.
+    filter
+        The map filter: "optimal", which is C⁻¹ by a solver, or the cheaper "isotropic". It may also be any
+        `Filter` of the `observation`, or a function that makes one of an observation, once its noise is
+        fitted.
+    tolerance, max_iterations
+        The limits of the "optimal" filter's solver.
     shortcuts
-        Whether the optimal filter's simulations may be coarser and looser: by default, from lmax 800 on.
+        Whether the "optimal" filter's simulations may be coarser and looser: by default, from lmax 800 on.
+    joint
+        Whether to fit the shapes together as well as alone. If not, the result's ``joint`` is None, and only
+        the fits of each shape alone have to reach `mc_error`.
+    subtract_lensing
+        Whether to take the bias from ISW-lensing off the amplitudes. It is reported either way.
     force
         Go on, with a warning, where the model plainly does not fit the map.
     lmin, lmin_e, lmax_e
@@ -102,90 +113,93 @@ def analyze(
         A number of local processes, or any `Workers`; and the threads of each process.
     plot
         A file for `Analysis.plot`. It is drawn even if the map's power is refused.
+
+    Returns
+    -------
+    Analysis
+        The fits of the first map, with those of the other maps and of each cut.
     """
-    o, cosmology = observation, _cosmology(observation, cosmology)
-    shapes = [shapes] if isinstance(shapes, str | Bispectrum) else list(shapes)
-    check_names([shape for shape in shapes if isinstance(shape, str)])
-    if sims is None and mc_error is None:
-        sims, mc_error = DEFAULT_MOST_SIMS, DEFAULT_MC_ERROR
-    check_goal(sims, mc_error)
-    used, lmaxes = used_multipoles(o, lmin, lmin_e, lmax_e), _lmaxes(o, by_lmax, lmin)
-    source = noise_source(o, noise_sims, noise_map, noise_fit)
-    shortcuts = takes_shortcuts(o, shortcuts)
-    _check_run(len(shapes), filter, tolerance, plot)
-    _check_memory(o, len(shapes) * len(lmaxes), filter, shortcuts, noise_sims is None, workers)
-    if filter == "isotropic" and (tolerance, max_iterations) != (DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS):
-        message = "the isotropic filter has no solver, so its tolerance and iterations play no part."
-        warnings.warn(message, BispectraWarning, stacklevel=2)
-    skies = Maps(maps, o)
+    # 1. Refuse now whatever would fail after the long work has begun.
+    cosmology = _cosmology(observation, cosmology)
+    shapes = _shape_list(shapes)
+    sims, mc_error = _goal(sims, mc_error)
+    cuts = Cuts.chosen(observation, lmin, lmin_e, lmax_e, by_lmax)
+    source = noise_source(observation, noise_sims, noise_map, noise_fit)
+    fits_noise = source != "given" and observation.noise_model != "coloured"
+    filters = FilterSource(filter, tolerance, max_iterations, takes_shortcuts(observation, shortcuts))
+    filters.check(observation, noise_is_fitted=fits_noise)
+    processes = _local_processes(workers)
+    _check_memory(observation, len(shapes), cuts, filters, noise_sims is None, processes)
+    if plot:
+        check_plot_path(plot)
+    skies = Maps(maps, observation)
+    store = None if checkpoint is None else Checkpoint(checkpoint, cuts.settings())
 
-    with use_threads(threads), ExitStack() as stack:
-        held, noise = skies, None
-        if noise_sims is not None:
-            held = noise_sims = checked_noise_sims(noise_sims, o)
-        elif noise_map is not None and len(held := Maps(noise_map, o, noise=True)) > 1:
-            raise InputError("`noise_map|--noise-map` takes one map: give more as `noise_sims|--noise-sims`.")
-        if held is not skies:
-            check_noise_maps(o, held, skies, force=force)
-        if source != "given" and o.noise_model != "coloured":
-            noise = FittedNoise(o, held, signal=noise_fit, checkpoint=checkpoint)
-            noise.verify(force=force)
-            o = noise.observation
+    with use_threads(threads):
+        # 2. Find the noise, unless the observation has it.
+        noise_maps = _noise_maps(observation, skies, noise_sims, noise_map, force)
+        fitted_noise = None
+        if fits_noise:
+            fitted_noise = FittedNoise(observation, noise_maps or skies, signal=noise_fit, checkpoint=store)
+            fitted_noise.verify(force=force)
+            observation = fitted_noise.observation
 
-        powers = check_powers(o, skies, shortcuts=shortcuts)
-        masked = np.where(o.weight[0] > 0, o.clean(skies[0])[0], np.nan).astype(np.float32)
-        if plot:
-            save_figure(analysis_figure(masked, stokes(o.fields)[0], powers[0], []), plot)
-        for name, power in zip(skies.names, powers, strict=True):
-            with about(name, skies):
-                power.verify(force=force, used=used)
+        # 3. Check that each map has the power that the model expects.
+        power, masked_map = _check_power(observation, skies, cuts, filters.shortcuts, force, plot)
+        warn_of_small_patch(observation)
 
-        theory = released_cosmology(cosmology) if checkpoint and from_first_release(checkpoint) else cosmology
-        whole = [analysis_shape(s, theory, o, lmax, checkpoint) for lmax in lmaxes for s in shapes]
-        signals = [padded(b, o.lmax) for b in whole]
+        # 4. Build the shapes, the map filter and the estimator, which resumes from the checkpoint.
+        if store is not None:
+            cosmology = store.cosmology(cosmology)
+        built = AnalysisShapes(shapes, cosmology, observation, cuts, store)
+        map_filter = filters.make(observation)
         estimator = Estimator(
-            [restricted(b, o, used) for b in signals],
-            _filter(o, filter, tolerance, max_iterations, shortcuts),
+            built.fitted,
+            map_filter,
             seed=seed,
-            contaminants=[isw_lensing(theory, o.lmax, fields=o.fields)],
-            checkpoint=checkpoint,
-            noise_sims=noise_sims,
-            signals=() if used[:, 2:].all() else signals,
-            groups=len(lmaxes),
+            contaminants=[isw_lensing(cosmology, observation.lmax, fields=observation.fields)],
+            checkpoint=store,
+            noise_sims=None if noise_sims is None else noise_maps,
+            signals=built.signals,
+            groups=len(cuts.lmaxes),
         )
-        if checkpoint is not None and estimator.sims == 0:
-            for shape, b in zip(shapes * len(lmaxes), whole, strict=True):
-                keep_shape(checkpoint, shape, b, o)
-            if noise:
-                noise.save()
+        built.keep()
+        if fitted_noise is not None:
+            fitted_noise.save()
 
-        if isinstance(workers, int):
-            workers = stack.enter_context(local_workers(workers, threads))
-        data = {n: estimator.measure(m) for n, m in zip(skies.names, progress(skies, "maps"), strict=True)}
-        cl, spectra = used_cl(o, used), theory.spectra(o.lmax)
-        fsky = min(1.0, float(o.fsky[: len(o.fields)].mean()))
-        groups = [whole[i : i + len(shapes)] for i in range(0, len(whole), len(shapes))]
-        uniform = [lensed_fisher(group, cl, spectra, fsky) for group in groups]
-        run = Run(estimator, data, skies, used, force, subtract_lensing, uniform)
-        estimates = run.finish(sims, mc_error, workers, checkpoint)
+        # 5. Filter the maps, and simulate.
+        uniform = [_forecast(built.up_to[lmax], cosmology, observation, cuts) for lmax in cuts.lmaxes]
+        run = Run(
+            estimator, skies, cuts.used, uniform, force=force, subtract_lensing=subtract_lensing, joint=joint
+        )
+        with _pool(workers, threads) as pool:
+            estimates = run.finish(sims, mc_error, pool, checkpoint)
 
+    # 6. Report.
     first = estimates[skies.names[0]]
-    settings = {"lmax": o.lmax, "fields": o.fields, "filter": filter, "seed": seed, "noise": source}
-    settings |= {"lmin": lmin} | {k: v for k, v in (("lmin_e", lmin_e), ("lmax_e", lmax_e)) if v}
-    settings |= outcome(o, first)
+    at_cuts = {lmax: run.estimate(group=cuts.lmaxes.index(lmax)) for lmax in cuts.reported}
+    settings = {
+        "lmax": observation.lmax,
+        "fields": observation.fields,
+        "filter": filters.name(map_filter),
+        "seed": seed,
+        "noise": source,
+        **{name: limit for name, limit in cuts.limits.items() if limit is not None},
+        **outcome(observation, first),
+    }
     result = Analysis(
         **vars(first),
         maps=estimates,
-        by_lmax={lmax: run.estimate(group=lmaxes.index(lmax)) for lmax in sorted(lmaxes) if by_lmax},
-        observation=o,
-        power=powers[0],
-        settings=settings,
-        notes=notes(o, used, settings),
+        by_lmax=at_cuts,
+        observation=observation,
+        power=power,
+        settings={name: plain(value) for name, value in settings.items()},
+        notes=[*notes(observation, cuts.used, settings), *cautions(first, at_cuts)],
         history=[*run.history, first],
-        masked_map=masked,
+        masked_map=masked_map,
     )
     if plot:
-        save_figure(result.plot(), plot)
+        _draw(result, plot)
     return result
 
 
@@ -204,41 +218,105 @@ def _cosmology(o: Observation, given: Cosmology | PathLike | None) -> Cosmology:
     return cosmology
 
 
-def _lmaxes(o: Observation, by_lmax: Sequence[int] | bool, lmin: int) -> list[int]:
-    """The observation's lmax, then the lower ones."""
-    lowest = max(2 * lmin, 4)
-    if isinstance(by_lmax, bool):
-        by_lmax = [i * o.lmax // 5 for i in range(1, 5) if by_lmax and i * o.lmax // 5 >= lowest]
-    if not all(isinstance(lmax, int | np.integer) and lowest <= lmax <= o.lmax for lmax in by_lmax):
-        raise InputError(f"`by_lmax|--by-lmax` is {by_lmax}: give whole numbers from {lowest} to {o.lmax}.")
-    return sorted({int(o.lmax), *map(int, by_lmax)}, reverse=True)
-
-
-def _check_run(shapes: int, filter: str, tolerance: float, plot: PathLike | None) -> None:
-    """Refuse now what would fail after the long work has begun."""
-    if not shapes:
+def _shape_list(shapes: Sequence[str | Bispectrum] | str | Bispectrum) -> list[str | Bispectrum]:
+    listed = [shapes] if isinstance(shapes, str | Bispectrum) else list(shapes)
+    if not listed:
         raise InputError("no shapes were given: name at least one, such as 'local'.")
-    if filter not in ("optimal", "isotropic"):
-        raise InputError(f"`filter|--filter` is {filter!r}: choose 'optimal' or 'isotropic'.")
-    if not 0 < tolerance <= 0.1:
-        raise InputError(f"`tolerance|--tolerance` is {tolerance}: give a number above 0 and at most 0.1.")
-    if plot:
-        check_plot_path(plot)
+    check_names([shape for shape in listed if isinstance(shape, str)])
+    return listed
+
+
+def _goal(sims: int | None, mc_error: float | None) -> tuple[int | None, float | None]:
+    if sims is None and mc_error is None:
+        return DEFAULT_MOST_SIMS, DEFAULT_MC_ERROR
+    check_goal(sims, mc_error)
+    return sims, mc_error
+
+
+def _local_processes(workers: Any) -> int:
+    """How many processes `workers` will start on this machine."""
+    if workers is None or isinstance(workers, Workers):
+        return 0
+    if not isinstance(workers, int | np.integer) or workers < 1:
+        raise InputError(
+            f"`workers|--workers` is {workers!r}: give 1 or more processes, or an executor as "
+            "Workers(executor, count)."
+        )
+    return int(workers)
+
+
+def _pool(workers: Workers | int | None, threads: int | None) -> AbstractContextManager[Workers | None]:
+    if workers is None or isinstance(workers, Workers):
+        return nullcontext(workers)
+    return local_workers(int(workers), threads)
 
 
 def _check_memory(
-    o: Observation, shapes: int, filter: str, shortcuts: bool, modelled: bool, workers: Any
+    o: Observation, shapes: int, cuts: Cuts, filters: FilterSource, modelled_noise: bool, processes: int
 ) -> None:
     """The peak comes in the map's own solve, or later, when the averages and ∇T lie beside a simulation."""
-    first = later = 60.0 * o.weight.size
-    if filter == "optimal":
-        first, later = solver_memory(o, shortcuts), solver_memory(o, shortcuts, stand_in=modelled)
-    size = max(first, later + ((shapes + 3) * len(o.fields) + 2) * 100 * o.lmax**2)
-    processes = 1 + 2 * (workers if isinstance(workers, int) else 0)
-    require_memory(size * processes, "this analysis", "lower nside, lmax or `workers|--workers`")
+    for_data, for_simulation = filters.memory(o, modelled_noise=modelled_noise)
+    rows = shapes * len(cuts.lmaxes)
+    is_cut = len(cuts.lmaxes) > 1 or not cuts.used[:, 2:].all()
+    signals = rows if is_cut else 0
+    # A fitted shape holds about twelve arrays of a_lm at once, and a signal about five.
+    gradients = ((rows + 0.4 * signals + 3) * len(o.fields) + 2) * 100 * o.lmax**2
+    size = max(for_data, for_simulation + gradients) * (1 + 2 * processes)
+    require_memory(
+        size + matrix_memory(rows, rows + signals + 1),
+        "this analysis",
+        "lower nside, lmax or `workers|--workers`, or take fewer shapes or cuts",
+    )
 
 
-def _filter(o: Observation, kind: str, tolerance: float, max_iterations: int, shortcuts: bool) -> Filter:
-    if kind == "isotropic":
-        return IsotropicFilter(o)
-    return ConjugateGradientFilter(o, tolerance=tolerance, max_iterations=max_iterations, shortcuts=shortcuts)
+def _noise_maps(o: Observation, skies: Maps, noise_sims: Any, noise_map: Any, force: bool) -> Maps | None:
+    """The user's maps of noise alone, if there are any."""
+    if noise_sims is not None:
+        found = checked_noise_sims(noise_sims, o)
+    elif noise_map is not None:
+        found = Maps(noise_map, o, noise=True)
+        if len(found) > 1:
+            raise InputError("`noise_map|--noise-map` takes one map: give more as `noise_sims|--noise-sims`.")
+    else:
+        return None
+    check_noise_maps(o, found, skies, force=force)
+    return found
+
+
+def _check_power(
+    o: Observation, skies: Maps, cuts: Cuts, shortcuts: bool, force: bool, plot: PathLike | None
+) -> tuple[PowerCheck, np.ndarray]:
+    """Refuse a map that the model does not fit. Returns the first one's power, and that map masked."""
+    powers = check_powers(o, skies, shortcuts=shortcuts)
+    masked_map = np.where(o.weight[0] > 0, o.clean(skies[0])[0], np.nan).astype(np.float32)
+    if plot:  # before any refusal, since the picture often shows its cause
+        save_figure(analysis_figure(masked_map, stokes(o.fields)[0], powers[0], []), plot)
+    for name, power in zip(skies.names, powers, strict=True):
+        with about(name, skies):
+            power.verify(force=force, used=cuts.used)
+    return powers[0], masked_map
+
+
+def _forecast(shapes: list[Bispectrum], cosmology: Cosmology, o: Observation, cuts: Cuts) -> Fisher:
+    """The lensed Fisher matrix of `shapes` for even noise. A shape with nothing to measure is refused."""
+    fsky = min(1.0, float(o.fsky[: len(o.fields)].mean()))
+    fisher = lensed_fisher(shapes, used_cl(o, cuts.used), cosmology.spectra(o.lmax), fsky)
+    for name, information in zip(fisher.names, np.diagonal(fisher.matrix), strict=True):
+        if not information > 0:
+            lmax = shapes[0].lmax
+            option = "`lmax|--lmax`" if lmax == o.lmax else "that cut in `by_lmax|--by-lmax`"
+            raise InputError(
+                f"the shape {name} has no signal in the multipoles up to {lmax} that are used: "
+                f"drop it, or raise {option}."
+            )
+    return fisher
+
+
+def _draw(result: Analysis, path: PathLike) -> None:
+    """Save the figure of `result`. Whatever goes wrong with a picture must not cost the numbers."""
+    try:
+        save_figure(result.plot(), path)
+    except Exception as error:
+        reason = " ".join(str(error).split())
+        message = f"the result stands, but its plot {path} is not finished ({type(error).__name__}: {reason})"
+        warnings.warn(message, BispectraWarning, stacklevel=3)

@@ -2,22 +2,18 @@
 
 import warnings
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.cache import PathLike, read_archive, write_archive
 from ..core.errors import BispectraWarning, InputError
-from ..estimation.checkpoint import close, saved_sims
+from ..estimation.checkpoint import Checkpoint, close
 from ..estimation.maps import Maps
 from ..files import common_frame
 from ..observation.model import Observation
 from .model_check import object_to
 from .noise_fit import MOST_MAPS, NoiseFit, fit_noise, given_depth
 
-FORMAT_VERSION = 1
-FILE_NAME = "noise-fit.npz"
 _LARGEST_DEPTH = 30
 """A sky map whose small scales are this much stronger in one place than in most has foregrounds there."""
 
@@ -53,21 +49,20 @@ def check_noise_maps(o: Observation, noise: Maps, skies: Maps, *, force: bool) -
 class FittedNoise:
     """The noise that `maps` show. A checkpoint keeps it, as another machine's rounding would move it."""
 
-    def __init__(self, o: Observation, maps: Maps, *, signal: bool, checkpoint: PathLike | None) -> None:
+    def __init__(self, o: Observation, maps: Maps, *, signal: bool, checkpoint: Checkpoint | None) -> None:
         self.signal, self.depth = signal, given_depth(o)
         if o.noise_model == "white" and self.depth is None:
             message = "the noise is fitted, so the even level that was given plays no part: leave it out."
             warnings.warn(message, BispectraWarning, stacklevel=3)
         self.source = np.array([np.std(o.clean(values), axis=1) for values in islice(maps, MOST_MAPS)])
-        self.path = None if checkpoint is None else Path(checkpoint).expanduser() / FILE_NAME
+        self.checkpoint = checkpoint
         self.fit = self._load() or fit_noise(o, maps, signal=signal)
         self.observation = o.replace(noise_cl=self.fit.noise_cl, noise_variance=self.fit.noise_variance)
 
     def _load(self) -> NoiseFit | None:
-        if self.path and self.path.is_file() and saved_sims(self.path.parent):
-            arrays = read_archive(self.path, "noise fit", FORMAT_VERSION)[1]
-            if close(arrays["source"], self.source):
-                return NoiseFit(arrays["noise_cl"], arrays.get("depth") if self.depth is None else self.depth)
+        arrays = self.checkpoint.read_noise_fit() if self.checkpoint else None
+        if arrays and close(arrays["source"], self.source):
+            return NoiseFit(arrays["noise_cl"], arrays.get("depth") if self.depth is None else self.depth)
         return None
 
     def save(self) -> None:
@@ -75,8 +70,8 @@ class FittedNoise:
         arrays = {"source": self.source, "noise_cl": self.fit.noise_cl}
         if self.depth is None and self.fit.noise_variance is not None:
             arrays["depth"] = self.fit.noise_variance
-        if self.path:
-            write_archive(self.path, "noise fit", FORMAT_VERSION, {}, arrays)
+        if self.checkpoint:
+            self.checkpoint.keep_noise_fit(arrays)
 
     def verify(self, *, force: bool) -> None:
         """A fit to a sky map can explain any excess as noise. Refuse those that are plainly no noise."""

@@ -20,7 +20,21 @@ from .model_check import PowerCheck
 def mollweide(
     ax: Any, values: np.ndarray, label: str, *, limit: float | None = None, width: int = 800
 ) -> None:
-    """Draw a HEALPix RING map with a colour bar, longitude growing to the left. NaN is left grey."""
+    """Draw a map with a colour bar, with longitude growing to the left.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    values : (pixel,) array
+        A HEALPix map in RING order. NaN is left grey.
+    label : str
+        Of the colour bar.
+    limit : float, optional
+        The colours run from −limit to +limit. By default they cover 99.5% of the pixels.
+    width : int
+        Of the image, in dots.
+    """
     import matplotlib
 
     x, y = np.meshgrid(np.linspace(-2, 2, width), np.linspace(-1, 1, width // 2))
@@ -28,9 +42,8 @@ def mollweide(
     angle = np.arcsin(y[inside])
     theta = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
     phi = -np.pi * x[inside] / (2 * np.cos(angle)) % (2 * np.pi)
-    pixels = ducc0.healpix.Healpix_Base(round((len(values) / 12) ** 0.5), "RING").ang2pix(
-        np.stack([theta, phi], 1)
-    )
+    nside = round((len(values) / 12) ** 0.5)
+    pixels = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(np.stack([theta, phi], 1))
     image = np.full(x.shape, np.nan)
     image[inside] = values[pixels]
     limit = limit or float(np.nanpercentile(np.abs(values), 99.5)) or 1.0
@@ -47,68 +60,117 @@ def analysis_figure(
     history: Sequence[Estimate],
     by_lmax: Mapping[int, Estimate] | None = None,
 ) -> Any:
-    """The masked map, its power beside the model's, and how each amplitude and its σ converged.
+    """A matplotlib figure of an analysis: the map and its power, and then a row for each shape.
 
-    With `by_lmax`, each amplitude against lmax as well.
+    Parameters
+    ----------
+    masked : (pixel,) array
+        The map in µK, with NaN in the mask.
+    stokes : str
+        Its Stokes parameter, such as "I".
+    check : PowerCheck
+        Its power beside the model's.
+    history : sequence of Estimate
+        The estimates as the simulations came in. Without any, only the first row is drawn.
+    by_lmax : mapping of int to Estimate, optional
+        The estimates up to each lmax, which add a third panel to each shape's row.
     """
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     names = history[-1].names if history else ()
     figure = Figure(figsize=(10, 3.6 + 2.6 * len(names)), layout="constrained")
     rows = figure.add_gridspec(1 + len(names), 6, height_ratios=[3.6] + [2.6] * len(names))
-    sky, spectrum = figure.add_subplot(rows[0, :3]), figure.add_subplot(rows[0, 3:])
+    sky = figure.add_subplot(rows[0, :3])
+    spectrum = figure.add_subplot(rows[0, 3:])
     mollweide(sky, masked, f"{stokes} [µK]")
-    for i, field in enumerate(check.fields):
-        low, high = (check.expected[i] * np.exp(sign * check.scatter[i]) for sign in (-1, 1))
-        spectrum.fill_between(check.ell, low, high, color=f"C{i}", alpha=0.3, label=f"model ± 1σ, {field}")
-        spectrum.loglog(check.ell, check.measured[i], "os"[i], color=f"C{i}", label=f"map, {field}")
-    spectrum.set(xlabel="ℓ", ylabel="masked ℓ(ℓ+1)C$_ℓ$/2π [µK²]")
-    spectrum.legend(ncols=len(check.fields))
-    for axis in (spectrum.xaxis, spectrum.yaxis):
-        low, high = axis.get_view_interval()
-        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
-        axis.set_major_locator(LogLocator(subs=steps))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(NullFormatter())
+    _draw_power(spectrum, check)
+
     sims = [step.sims for step in history]
     width = 2 if by_lmax else 3
-    for i, name in enumerate(names):
-        left, right, *third = (figure.add_subplot(rows[1 + i, j : j + width]) for j in range(0, 6, width))
-        value, error, sigma = (
-            np.array([getattr(s.independent, key)[i] for s in history])
-            for key in ("value", "mc_error", "sigma")
-        )
-        sigma_error = sigma * [step.sigma_error[i] for step in history]
+    for shape, name in enumerate(names):
+        panels = [figure.add_subplot(rows[1 + shape, j : j + width]) for j in range(0, 6, width)]
+        value = np.array([step.independent.value[shape] for step in history])
+        mc_error = np.array([step.independent.mc_error[shape] for step in history])
+        sigma = np.array([step.independent.sigma[shape] for step in history])
+        sigma_error = sigma * [step.sigma_error[shape] for step in history]
         symbol = "f$_{NL}$" if name.partition(":")[0] in (*PRIMORDIAL, *TEMPLATES) else "amplitude"
-        for ax, curve, band, label in ((left, value, error, symbol), (right, sigma, sigma_error, "σ")):
-            ax.fill_between(sims, curve - band, curve + band, alpha=0.3)
-            ax.plot(sims, curve, ".-")
-            ax.errorbar(sims[-1], curve[-1], band[-1], color="C0", capsize=3)
-            ax.set(xlabel="simulations", ylabel=label, xlim=(0, 1.05 * sims[-1]))
-            ax.set_title(f"{name}: {label} ± its Monte Carlo error", fontsize="medium")
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _draw_convergence(panels[0], sims, value, mc_error, name, symbol)
+        _draw_convergence(panels[1], sims, sigma, sigma_error, name, "σ")
         if by_lmax:
-            against_lmax(third[0], by_lmax, i)
-            third[0].set_ylabel(symbol)
+            against_lmax(panels[2], by_lmax, shape)
+            panels[2].set_ylabel(symbol)
     return figure
 
 
+def _draw_power(ax: Any, check: PowerCheck) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    for i, field in enumerate(check.fields):
+        low, high = (check.expected[i] * np.exp(sign * check.scatter[i]) for sign in (-1, 1))
+        ax.fill_between(check.ell, low, high, color=f"C{i}", alpha=0.3, label=f"model ± 1σ, {field}")
+        ax.loglog(check.ell, check.measured[i], "os"[i], color=f"C{i}", label=f"map, {field}")
+    ax.set(xlabel="ℓ", ylabel="masked ℓ(ℓ+1)C$_ℓ$/2π [µK²]")
+    ax.legend(ncols=len(check.fields))
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=_ticks_in_a_decade(high / low)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+def _ticks_in_a_decade(span: float) -> tuple[float, ...]:
+    if span > 300:
+        return (1,)
+    return (1, 2, 5) if span > 6 else (1, 1.5, 2, 3, 4, 6, 8)
+
+
+def _draw_convergence(
+    ax: Any, sims: list[int], curve: np.ndarray, error: np.ndarray, name: str, symbol: str
+) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.fill_between(sims, curve - error, curve + error, alpha=0.3)
+    ax.plot(sims, curve, ".-")
+    ax.errorbar(sims[-1], curve[-1], error[-1], color="C0", capsize=3)
+    ax.set(xlabel="simulations", ylabel=symbol, xlim=(0, 1.05 * sims[-1]))
+    ax.set_title(f"{_as_text(name)}: {symbol} ± its Monte Carlo error", fontsize="medium")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _as_text(name: str) -> str:
+    """`name`, such that matplotlib takes no part of it for mathematics."""
+    return name.replace("$", r"\$")
+
+
 def against_lmax(ax: Any, by_lmax: Mapping[int, Estimate], shape: int = 0) -> None:
-    """Draw one shape's amplitude against lmax, with the band in which chance keeps it about the last."""
-    fits, lmaxes = [each.independent for each in by_lmax.values()], list(by_lmax)
-    value, sigma = np.array([[fit.value[shape], fit.sigma[shape]] for fit in fits]).T
+    """Draw one shape's amplitude against lmax, with the band in which chance keeps it about the last.
+
+    An estimate up to a lower lmax differs from the last one by √(σ² − σ_last²), since it uses a part of the
+    same data.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    by_lmax : mapping of int to Estimate
+        As in `Analysis.by_lmax`, with lmax rising.
+    shape : int
+        The shape's place among the names.
+    """
+    lmaxes = list(by_lmax)
+    value = np.array([each.independent.value[shape] for each in by_lmax.values()])
+    sigma = np.array([each.independent.sigma[shape] for each in by_lmax.values()])
     drift = np.sqrt((sigma**2 - sigma[-1] ** 2).clip(0))
     ax.fill_between(lmaxes, value[-1] - drift, value[-1] + drift, color="0.85", label="expected drift, 1σ")
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.errorbar(lmaxes, value, sigma, fmt="o", capsize=3, label="estimate ± σ")
-    ax.set_title(by_lmax[lmaxes[-1]].names[shape], fontsize="medium")
+    ax.set_title(_as_text(by_lmax[lmaxes[-1]].names[shape]), fontsize="medium")
     ax.set_xlabel("ℓ$_{max}$")
     ax.legend(fontsize="small")
 
 
 def check_plot_path(path: PathLike) -> None:
-    """Refuse now a figure that could not be written."""
+    """Refuse now a figure that could not be written to `path`."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("`plot|--plot` needs matplotlib: install bispectra with its extra [plot].")
     if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -117,7 +179,7 @@ def check_plot_path(path: PathLike) -> None:
 
 
 def save_figure(figure: Any, path: PathLike) -> None:
-    """Write `figure` in one atomic step."""
+    """Write the matplotlib `figure` to `path`, in one atomic step."""
     try:
         with atomic_path(Path(path).expanduser()) as scratch:
             figure.savefig(scratch, dpi=130)

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 
 from .._version import __version__
-from ..core.tables import Columns, Table, fit_records, fit_tables, rounded, text_table
-from ..estimation.amplitudes import Estimate
+from ..core.errors import BispectraWarning
+from ..core.tables import Table, fit_records, html_report, rounded, text_report
+from ..estimation.amplitudes import Estimate, no_joint_fit
 from ..observation.model import Observation, stokes
 from ..shapes.units import unit_notes
 from .model_check import PowerCheck
 from .plots import analysis_figure
+
+WITHOUT_JOINT_FIT = "fit each shape alone with `joint=False|--no-joint`"
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,31 +23,42 @@ class Analysis(Estimate):
     """The `Estimate` of the first map, with all that was found on the way. Its bias is ISW-lensing's."""
 
     maps: Mapping[str, Estimate]
-    """That of each map, by its file, key or number."""
+    """The estimate of each map, by its file, key or number."""
     by_lmax: Mapping[int, Estimate]
-    """That of the first map, up to each lmax that was asked for."""
+    """The estimate of the first map, up to each lmax that was asked for."""
     observation: Observation
     """The model, with the noise as it was fitted, if it was."""
     power: PowerCheck
+    """The first map's power beside the model's."""
     settings: Mapping[str, Any]
+    """What was asked for and what it came to, such as the number of simulations."""
     notes: Sequence[str]
     """Sentences that say what was analysed, and how."""
     history: Sequence[Estimate]
     """The estimate as the simulations of this call came in."""
     masked_map: np.ndarray
+    """(pixel,): the first map's first Stokes parameter in µK, with NaN in the mask."""
+
+    _BIAS_NAME = "lensing_bias"
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON of `bispectra estimate`."""
-
-        def records(estimate: Estimate) -> dict[str, Any]:
-            return fit_records(self.names, *_columns(estimate))
-
-        found = {"shapes": list(self.names), **records(self), "correlation": self.correlation.tolist()}
+        """The JSON of ``bispectra estimate``."""
+        found = {"shapes": list(self.names), **self._record(self), "correlation": self.correlation.tolist()}
         if len(self.maps) > 1:
-            found["maps"] = [{"file": name, **records(each)} for name, each in self.maps.items()]
+            found["maps"] = [{"file": name, **self._record(each)} for name, each in self.maps.items()]
         if self.by_lmax:
-            found["by_lmax"] = [{"lmax": lmax, **records(each)} for lmax, each in self.by_lmax.items()]
+            found["by_lmax"] = [{"lmax": lmax, **self._record(each)} for lmax, each in self.by_lmax.items()]
         return found | {"settings": {**self.settings, "version": __version__}}
+
+    def _record(self, estimate: Estimate) -> dict[str, Any]:
+        """The JSON of the fits in one `estimate`."""
+        joint = estimate.joint
+        joint_columns = None if joint is None else joint.columns(self._BIAS_NAME)
+        record = fit_records(self.names, estimate.independent.columns(self._BIAS_NAME), joint_columns)
+        record["joint_covariance"] = None if joint is None else joint.covariance.tolist()
+        if estimate.degenerate:
+            record["degenerate"] = [list(names) for names in estimate.degenerate]
+        return record
 
     def plot(self) -> Any:
         """A matplotlib figure: the map, its power, the convergence and, if asked for, f_NL against lmax."""
@@ -54,7 +67,8 @@ class Analysis(Estimate):
         )
 
     def tables(self) -> list[Table]:
-        tables = fit_tables(self.names, *_columns(self), self.correlation)
+        """The fits of the first map, and then each shape alone for each map and for each cut in lmax."""
+        tables = super().tables()
         if len(self.maps) > 1:
             tables.append(self._series("Each map", self.maps))
         if self.by_lmax:
@@ -66,58 +80,89 @@ class Analysis(Estimate):
         rows = []
         for label, estimate in estimates.items():
             pairs = zip(estimate.independent.value, estimate.independent.sigma, strict=True)
-            rows.append([str(label), *(f"{rounded(v, s)} ± {rounded(s, s)}" for v, s in pairs)])
+            cells = [f"{rounded(value, sigma)} ± {rounded(sigma, sigma)}" for value, sigma in pairs]
+            rows.append([str(label), *cells])
         return [title, *self.names], rows
 
     def __repr__(self) -> str:
-        text = "\n".join([*self.notes, *unit_notes(self.names)])
-        return "\n\n".join([text, *(text_table(*table) for table in self.tables())])
+        return text_report([*self.notes, *unit_notes(self.names)], self.tables())
 
     def _repr_html_(self) -> str:
-        text = "<br>".join(map(escape, [*self.notes, *unit_notes(self.names)]))
-        return f"{super()._repr_html_()}<p>{text}</p>"
+        return html_report([*self.notes, *unit_notes(self.names)], self.tables())
 
 
-def _columns(estimate: Estimate) -> tuple[Columns, Columns]:
-    return estimate.independent.columns("lensing_bias"), estimate.joint.columns("lensing_bias")
+def joint_fit_is_noisier(estimate: Estimate) -> bool:
+    """Whether the joint fit's Monte Carlo error, in units of σ, is over twice that of any shape alone.
+
+    That happens when the shapes are much alike. The joint fit then rests on their small differences, in which
+    the noise of the simulations does not cancel as the signal does.
+    """
+    return estimate.worst_mc_error > 2 * estimate.independent.worst_mc_error
+
+
+def noisy_joint_fit(estimate: Estimate) -> str | None:
+    """A warning, if Monte Carlo noise could pass for a signal in the joint fit of `estimate`."""
+    if not joint_fit_is_noisier(estimate) or estimate.worst_mc_error < 0.5:
+        return None
+    return (
+        f"Monte Carlo noise dominates the joint fit, at up to {estimate.worst_mc_error:.1f} σ against "
+        f"{estimate.independent.worst_mc_error:.2f} σ for any shape alone. A large joint value is no "
+        f"detection: raise `sims|--sims`, fit fewer shapes that are alike, or {WITHOUT_JOINT_FIT}."
+    )
 
 
 def outcome(o: Observation, result: Estimate) -> dict[str, Any]:
-    """The settings that are known only at the end."""
+    """The settings that are known only at the end, from the fitted observation `o` and the `result`."""
     fsky = dict(zip(("fsky", "fsky_pol"), o.fsky[: len(o.fields)].tolist(), strict=False))
-    sigma_error = max(result.independent.sigma_error.max(), result.joint.sigma_error.max())
     return fsky | {
         "nside": o.grid.nside,
         "sky_lmax": o.sky_lmax,
         "sims": result.sims,
         "subtract_lensing": result.bias_subtracted,
-        "sigma_error": float(sigma_error),
+        "sigma_error": float(max(fit.sigma_error.max() for fit in result.fits)),
     }
 
 
-def notes(o: Observation, used: np.ndarray, settings: dict[str, Any]) -> list[str]:
-    """What was analysed, and how."""
+def notes(o: Observation, used: np.ndarray, settings: Mapping[str, Any]) -> list[str]:
+    """Sentences on what was analysed, from the observation, the `used` multipoles and the `settings`."""
     fsky = " and ".join(f"{settings[key]:.3f}" for key in ("fsky", "fsky_pol") if key in settings)
     ranges = [
-        f"{f} from l = {ell[0]} to {ell[-1]}"
-        for f, ell in zip(o.fields, map(np.flatnonzero, used), strict=True)
+        f"{field} from l = {ell[0]} to {ell[-1]}"
+        for field, ell in zip(o.fields, map(np.flatnonzero, used), strict=True)
     ]
-    if o.noise_model == "white":
-        levels = [
-            f"{np.median(w[w > 0]) ** -0.5:.3g} µK in {s}"
-            for w, s in zip(o.weight, stokes(o.fields), strict=True)
-        ]
-        noise = f"White noise, in the median pixel {', '.join(levels)}."
-    else:
-        arcmin = np.sqrt(o.noise_cl(o.lmax)[:, -1]) * 10800 / np.pi
-        levels = [f"{level:.3g} µK·arcmin in {f}" for level, f in zip(arcmin, o.sky_fields, strict=True)]
-        origin = {"given": "as given", "fit": "fitted to the map", "noise map": "fitted to the noise map"}
-        noise = f"Noise {origin.get(settings['noise'], 'from the simulations')}, at lmax {', '.join(levels)}."
+    subtracted = "subtracted" if settings["subtract_lensing"] else "NOT subtracted"
     return [
         f"Bispectrum of {' and '.join(ranges)}, sky to l = {o.sky_lmax}, f_sky {fsky}, "
         f"{settings['filter']} filter.",
-        noise,
+        _noise_note(o, settings["noise"]),
         f"{settings['sims']} simulations from seed {settings['seed']}; "
         f"sigma is good to about {settings['sigma_error']:.1%}, and does not include the MC error.",
-        f"The ISW-lensing bias is {'' if settings['subtract_lensing'] else 'NOT '}subtracted.",
+        f"The ISW-lensing bias is {subtracted}.",
     ]
+
+
+def _noise_note(o: Observation, source: str) -> str:
+    if o.noise_model == "white":
+        levels = [
+            f"{np.median(weight[weight > 0]) ** -0.5:.3g} µK in {parameter}"
+            for weight, parameter in zip(o.weight, stokes(o.fields), strict=True)
+        ]
+        return f"White noise, in the median pixel {', '.join(levels)}."
+    arcmin = np.sqrt(o.noise_cl(o.lmax)[:, -1]) * 10800 / np.pi
+    levels = [f"{level:.3g} µK·arcmin in {field}" for level, field in zip(arcmin, o.sky_fields, strict=True)]
+    origins = {"given": "as given", "fit": "fitted to the map", "noise map": "fitted to the noise map"}
+    return f"Noise {origins.get(source, 'from the simulations')}, at lmax {', '.join(levels)}."
+
+
+def cautions(result: Estimate, by_lmax: Mapping[int, Estimate]) -> list[str]:
+    """Sentences on what a reader of the tables of `result`, and of its cuts `by_lmax`, must know."""
+    sentences = []
+    if result.degenerate:
+        sentences.append(f"There is {no_joint_fit(result.degenerate)}")
+    if noisy := noisy_joint_fit(result):
+        sentences.append(str(BispectraWarning(noisy)))
+    if by_lmax:
+        lmax = max(by_lmax, key=lambda cut: by_lmax[cut].sigma_error.max())
+        error = by_lmax[lmax].sigma_error.max()
+        sentences.append(f"Of the cuts, sigma is least certain at lmax {lmax}, by about {error:.1%}.")
+    return sentences

@@ -1,59 +1,102 @@
-"""The shapes of an analysis: made in their fastest form, or taken from its checkpoint."""
+"""The shapes of an analysis: made in their fastest form for each cut, or taken from its checkpoint."""
 
-from pathlib import Path
-from urllib.parse import quote
+from collections.abc import Sequence
 
 from ..core.bispectrum import Bispectrum, same_cosmology
-from ..core.cache import PathLike
 from ..core.errors import InputError
-from ..estimation.checkpoint import saved_sims
+from ..estimation.checkpoint import Checkpoint
 from ..forecasting.forecasts import fast_shape
 from ..observation.model import Observation
 from ..theory.cosmology import Cosmology
+from .cuts import SIGNAL_REACH, Cuts, padded, restricted
 
 _EVALUATIONS = 200
 """Of ∇T in a typical run. The true number would make a run that is extended differ from an unbroken one."""
 
 
-def _path(checkpoint: PathLike, shape: str | Bispectrum, lmax: int, o: Observation) -> Path | None:
-    """Where a checkpoint keeps a shape, if it is a built-in one."""
-    if not isinstance(shape, str) or ".py" in shape or ".npz" in shape:
-        return None
-    return Path(checkpoint).expanduser() / f"{quote(shape, safe='=')}{f'-to-{lmax}' * (lmax != o.lmax)}.npz"
+class AnalysisShapes:
+    """Each of the user's shapes at each cut in lmax.
 
+    Parameters
+    ----------
+    shapes : sequence of str or Bispectrum
+        As the user gave them.
+    cosmology : Cosmology
+        For those that are given by name.
+    observation : Observation
+        Its spectra decide which terms of a shape matter.
+    cuts : Cuts
+        The multipoles to take.
+    checkpoint : Checkpoint, optional
+        It keeps the built-in shapes, since another machine's rounding might choose other terms. The user's
+        own shapes may have been edited, so they are always made anew.
 
-def keep_shape(checkpoint: PathLike, shape: str | Bispectrum, b: Bispectrum, o: Observation) -> None:
-    """Save `b`, which `analysis_shape` made of `shape`, for the runs that resume."""
-    if path := _path(checkpoint, shape, b.lmax, o):
-        b.save(path)
-
-
-def analysis_shape(
-    shape: str | Bispectrum,
-    cosmology: Cosmology,
-    o: Observation,
-    lmax: int,
-    checkpoint: PathLike | None,
-) -> Bispectrum:
-    """`shape` to `lmax`, in its fastest form.
-
-    A checkpoint keeps the built-in shapes, as another machine's rounding might choose other terms. The
-    user's own may have been edited, so they are made anew.
+    Attributes
+    ----------
+    up_to : dict of int to list of Bispectrum
+        The shapes as they are up to a multipole. That is a cut, or the end of a cut's signal.
+    fitted, signals : list of Bispectrum
+        The arguments `bispectra` and `signals` of the `Estimator`, with a group for each cut.
     """
-    if isinstance(shape, Bispectrum):
-        if shape.lmax < o.lmax or shape.fields != o.fields:
-            raise InputError(
-                f"{shape} does not cover lmax {o.lmax} and fields {o.fields}: make it for those."
-            )
-        shape = shape.truncated(lmax)
-    if (
-        checkpoint
-        and (path := _path(checkpoint, shape, lmax, o))
-        and path.is_file()
-        and saved_sims(checkpoint)
-    ):
-        b = Bispectrum.load(path)
-        if (b.lmax, b.fields) == (lmax, o.fields) and same_cosmology(b.cosmology, cosmology.parameters):
-            return b
-    cl = o.cl()[..., : lmax + 1]
-    return fast_shape(shape, cosmology, lmax, cl, fields=o.fields, evaluations=_EVALUATIONS)
+
+    def __init__(
+        self,
+        shapes: Sequence[str | Bispectrum],
+        cosmology: Cosmology,
+        observation: Observation,
+        cuts: Cuts,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._shapes = shapes
+        self._cosmology = cosmology
+        self._observation = observation
+        self._checkpoint = checkpoint
+        reaches = [self._signal_reach(lmax) for lmax in cuts.lmaxes]
+        ends = sorted({*cuts.lmaxes, *reaches}, reverse=True)
+        self.up_to = {end: [self._make(shape, end) for shape in shapes] for end in ends}
+        full_length = {end: [padded(b, observation.lmax) for b in self.up_to[end]] for end in ends}
+        self.fitted = [restricted(b, observation, cuts.used) for end in cuts.lmaxes for b in full_length[end]]
+        self.signals = [b for end in reaches for b in full_length[end]]
+
+    def keep(self) -> None:
+        """Save the built-in shapes in the checkpoint, if there is one."""
+        if self._checkpoint is None:
+            return
+        for made in self.up_to.values():
+            for shape, b in zip(self._shapes, made, strict=True):
+                if name := _built_in_name(shape):
+                    self._checkpoint.keep_shape(name, b, self._observation.lmax)
+
+    def _signal_reach(self, lmax: int) -> int:
+        whole = int(self._observation.lmax)
+        if self._checkpoint is not None and self._checkpoint.first_format < 3:
+            return whole  # its simulations know the response to the cuts themselves, and to nothing else
+        return min(SIGNAL_REACH * lmax, whole)
+
+    def _make(self, shape: str | Bispectrum, lmax: int) -> Bispectrum:
+        """`shape` up to `lmax`, in its fastest form."""
+        o = self._observation
+        if isinstance(shape, Bispectrum):
+            if shape.lmax < o.lmax or shape.fields != o.fields:
+                raise InputError(
+                    f"{shape} does not cover lmax {o.lmax} and fields {o.fields}: make it for those."
+                )
+            shape = shape.truncated(lmax)
+        elif (kept := self._kept(shape, lmax)) is not None:
+            return kept
+        cl = o.cl()[..., : lmax + 1]
+        return fast_shape(shape, self._cosmology, lmax, cl, fields=o.fields, evaluations=_EVALUATIONS)
+
+    def _kept(self, shape: str, lmax: int) -> Bispectrum | None:
+        """The checkpoint's copy of `shape`, if it has one that suits this run."""
+        if self._checkpoint is None or not _built_in_name(shape):
+            return None
+        b = self._checkpoint.read_shape(shape, lmax, self._observation.lmax)
+        if b is None or (b.lmax, b.fields) != (lmax, self._observation.fields):
+            return None
+        return b if same_cosmology(b.cosmology, self._cosmology.parameters) else None
+
+
+def _built_in_name(shape: str | Bispectrum) -> str | None:
+    """`shape` if it names one of the library's shapes, and not a file of the user's."""
+    return shape if isinstance(shape, str) and ".py" not in shape and ".npz" not in shape else None

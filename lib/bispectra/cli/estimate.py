@@ -17,12 +17,14 @@ from . import options as shared
 
 USAGE = "MAP [MAP ...] --shapes SHAPES --lmax N --beam-fwhm ARCMIN --noise-rms UK [--mask FILE]"
 _PASSED_ON = (
-    "sims mc_error seed filter tolerance max_iterations subtract_lensing force lmin lmin_e lmax_e noise_fit "
-    "checkpoint threads plot shortcuts"
-)
+    "sims", "mc_error", "seed", "filter", "tolerance", "max_iterations", "shortcuts", "subtract_lensing",
+    "force", "lmin", "lmin_e", "lmax_e", "noise_fit", "checkpoint", "threads", "plot",
+)  # fmt: skip
+"""The options that `analyze` takes as they are."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Give `parser` the flags of ``bispectra estimate``."""
     add = parser.add_argument
     add(
         "map", nargs="+", metavar="MAP", help="FITS files of HEALPix pixels or of a_lm, which share the model"
@@ -59,9 +61,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="subtract the ISW-lensing bias, which is otherwise only reported",
     )
+    add("--no-joint", action="store_true", help="fit each shape alone, and not all of them together")
     add("--force", action="store_true", help="go on even if the model plainly does not fit the map")
     add("--plot", metavar="FILE", help="draw the map, its power and the convergence (.png, .pdf or .svg)")
     inputs.add_arguments(parser)
+    _add_monte_carlo(parser)
+
+
+def _add_monte_carlo(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("Monte Carlo")
     add = group.add_argument
     add(
@@ -105,6 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Analyse the maps and print the result. Under MPI, every rank but the first only serves as a worker."""
     pool: AbstractContextManager[Workers | None] = nullcontext()
     if options.mpi:
         pool = mpi_workers(options.threads or 1)
@@ -116,19 +124,33 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _analyse(options: argparse.Namespace, workers: Workers | int | None) -> None:
-    shapes, cosmology = shared.shape_list(options), Cosmology.load(options.cosmology)
+    shapes = shared.shape_list(options)
+    cosmology = Cosmology.load(options.cosmology)
     maps, observation, noise = inputs.load(options, cosmology)
-    passed: dict[str, Any] = {name: getattr(options, name) for name in _PASSED_ON.split()} | noise
-    passed |= {"cosmology": cosmology, "workers": workers, "by_lmax": options.by_lmax or False}
-    result = analyze(maps, observation, shapes, **passed)
-    beam = options.beam or f"{options.beam_fwhm:g} arcmin"
-    notes = [
-        f"Map {options.map[0]}{f' and {len(options.map) - 1} more' * (len(options.map) > 1)}, "
-        f"nside {observation.grid.nside}, cosmology {options.cosmology}"
-        f"{f', spectra {options.cl}' if options.cl else ''}.",
-        f"Beam {beam}, {'without' if options.no_pixel_window else 'times'} the pixel window.",
-    ]
-    result = replace(
-        result, notes=[*notes, *result.notes], settings={**shared.given(options), **result.settings}
+    passed: dict[str, Any] = {name: getattr(options, name) for name in _PASSED_ON} | noise
+    result = analyze(
+        maps,
+        observation,
+        shapes,
+        cosmology=cosmology,
+        joint=not options.no_joint,
+        by_lmax=options.by_lmax or False,
+        workers=workers,
+        **passed,
     )
+    notes = [*_input_notes(options, observation.grid.nside), *result.notes]
+    result = replace(result, notes=notes, settings={**shared.given(options), **result.settings})
     print(json.dumps(result.to_dict()) if options.json else result)
+
+
+def _input_notes(options: argparse.Namespace, nside: int | None) -> list[str]:
+    """Sentences that name the files and the beam, which `analyze` does not know."""
+    maps = options.map[0]
+    if len(options.map) > 1:
+        maps += f" and {len(options.map) - 1} more"
+    theory = f"cosmology {options.cosmology}"
+    if options.cl:
+        theory += f", spectra {options.cl}"
+    beam = options.beam or f"{options.beam_fwhm:g} arcmin"
+    window = "without" if options.no_pixel_window else "times"
+    return [f"Map {maps}, nside {nside}, {theory}.", f"Beam {beam}, {window} the pixel window."]

@@ -1,98 +1,60 @@
-"""The running averages of the fast Monte Carlo (Section VII B), in memory that does not grow.
+"""The three averages of the Monte Carlo: the linear term, the normalisation and the variance (Section VII B).
 
-They are immutable, so that an interrupt can never leave them half updated. Inside, a_lm are
-real vectors whose dot product is the sum over all l and m.
+`montecarlo` makes a `Draw` of each simulation, and `Averages` sums the draws in memory that does not grow
+without bound. Here a_lm are held as real vectors, whose dot product is the paper's sum over all l and m.
 """
 
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.alm import alm_lmax
 from ..core.cache import Arrays
+from .running import Covariance, Mean, most_deviations, no_samples
 
 FEWEST_PAIRS = 10
 """Fewer projections than this say little of the linear term's scatter, or of what the controls can remove."""
 
 
 def as_vectors(alm: np.ndarray) -> np.ndarray:
-    """(..., field, n) coefficients as real vectors."""
+    """Complex a_lm (..., field, n) as real vectors (..., component).
+
+    Only m ≥ 0 is stored, so each m > 0 is scaled by √2 to stand for −m as well.
+    """
     scaled = alm * np.where(np.arange(alm.shape[-1]) > alm_lmax(alm), np.sqrt(2), 1).astype(alm.real.dtype)
     return np.ascontiguousarray(scaled).view(scaled.real.dtype).reshape(*alm.shape[:-2], -1)
 
 
 def as_alm(vectors: np.ndarray, fields: int) -> np.ndarray:
-    """The inverse of `as_vectors`."""
+    """The inverse of `as_vectors`, for a_lm of so many `fields`."""
     scaled = np.ascontiguousarray(vectors, float).reshape(*vectors.shape[:-1], fields, -1).view(complex)
     return scaled / np.where(np.arange(scaled.shape[-1]) > alm_lmax(scaled), np.sqrt(2), 1)
 
 
-def _empty() -> Any:
-    return field(default_factory=lambda: np.zeros(()))
-
-
 @dataclass(frozen=True)
 class Draw:
-    """What one simulation contributes. Each array has one vector per shape, except `filtered`."""
+    """What one simulated map d contributes, given the map filter F. Each a_lm is a real vector."""
 
     filtered: np.ndarray
-    """F d."""
+    """(component,): the filtered map x = F d."""
     gradients: np.ndarray
-    """∇T[F d]."""
+    """(shape, component): ∇T[x], whose mean is the linear term."""
     controls: np.ndarray | None = None
-    """∇T of the same sky without mask or noise, which has zero mean and much of the same scatter."""
+    """(shape, component): ∇T of the same sky without its mask. It has zero mean, and a similar scatter."""
     response: tuple[np.ndarray, np.ndarray] | None = None
-    """Two sets of vectors whose covariance is three times the normalisation."""
+    """Two sets of vectors whose covariance is 3 N: see `montecarlo.optimal_route` and `suboptimal_route`."""
     spread: np.ndarray | None = None
-    """F C Fᵀ ∇T[F d], whose covariance with `gradients` is three times the variance."""
+    """(shape, component): F C Fᵀ ∇T[x], whose covariance with `gradients` is 3 V."""
 
 
-@dataclass(frozen=True)
-class Mean:
-    """The mean of independent samples, each weighted by its inverse variance, and its standard error."""
+class Measured(NamedTuple):
+    """A matrix from the Monte Carlo, with its error."""
 
-    count: int = 0
-    total: np.ndarray = _empty()
-    outer: np.ndarray = _empty()
-    shortfall: float = 0.0
-    """By how much the weights sum to less than `count`."""
-
-    def add(self, sample: np.ndarray, weight: float = 1.0) -> "Mean":
-        total, outer = self.total + weight * sample, self.outer + weight * np.outer(sample, sample)
-        return Mean(self.count + 1, total, outer, self.shortfall + 1 - weight)
-
-    @property
-    def weight(self) -> float:
-        return self.count - self.shortfall
-
-    @property
-    def value(self) -> np.ndarray:
-        return self.total / self.weight
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Between the errors of the flattened entries of `value`."""
-        return (self.outer / self.weight - np.outer(self.value, self.value)) / (self.count - 1)
-
-    @property
-    def error(self) -> np.ndarray:
-        return np.sqrt(np.abs(np.diagonal(self.covariance))).reshape(self.total.shape)
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """⟨x · y⟩ − ⟨x⟩ · ⟨y⟩ between two sets of vectors, without bias, by Welford's update."""
-
-    count: int = 0
-    left: np.ndarray = _empty()
-    right: np.ndarray = _empty()
-    products: Mean = Mean()
-
-    def add(self, left: np.ndarray, right: np.ndarray) -> "Covariance":
-        dx, dy, n = left.astype(float) - self.left, right.astype(float) - self.right, self.count + 1
-        products = self.products.add(dx @ dy.T * (n - 1) / n) if n > 1 else self.products
-        return Covariance(n, self.left + dx / n, self.right + dy / n, products)
+    value: np.ndarray
+    """(row, column)."""
+    errors: np.ndarray
+    """(direction, row, column), as in `Mean.errors`. N and V count the directions alike."""
 
 
 @dataclass(frozen=True)
@@ -101,46 +63,51 @@ class Averages:
 
     Notes
     -----
-    The scatter of the linear term is that of ∇T projected on a filtered map. Earlier
-    simulations serve as such maps, and the difference of two successive ∇T removes the mean.
+    The estimate takes the linear term in the product x · ⟨∇T⟩ with a filtered map x. To find the error of
+    that product, we keep the latest few filtered simulations as *probes*, and project each new ∇T on them.
+    It is the difference of two successive ∇T that is projected, as that removes their mean.
     """
 
     depth: int
-    """How many earlier filtered maps are kept as probes."""
+    """How many earlier filtered maps serve as probes."""
     count: int = 0
-    mean: np.ndarray = _empty()
-    """Of the gradients, and below them the controls."""
-    last: np.ndarray = _empty()
-    probes: np.ndarray = _empty()
+    """The number of simulations."""
+    mean: np.ndarray = no_samples()
+    """(2 × shape, component): the mean of the gradients, and below them that of the controls."""
+    last: np.ndarray = no_samples()
+    """(2 × shape, component): the latest gradients and controls."""
+    probes: np.ndarray = no_samples()
+    """(map, component): the latest filtered maps, the newest first."""
     projections: Mean = Mean()
+    """(2 × shape, 2 × shape): the covariance of x · ∇T for the gradients and the controls."""
     response: Covariance = Covariance()
+    """3 N, with a row for each fitted shape and a column for each shape that the sky might hold."""
     variance: Covariance = Covariance()
-    cross: np.ndarray = _empty()
-    """The sum of outer products of the samples of `response` and `variance`, whose errors largely cancel."""
+    """3 V, if the draws have a `Draw.spread`."""
 
     def add(self, draw: Draw) -> "Averages":
-        new = np.vstack([draw.gradients, 0 * draw.gradients if draw.controls is None else draw.controls])
-        projections, variance, cross = self.projections, self.variance, self.cross
-        if self.count >= 2:
-            dots = ((new - self.last) @ self.probes[1:].T).astype(float)
-            projections = projections.add(dots @ dots.T / (2 * dots.shape[1]), dots.shape[1] / self.depth)
-        response = self.response.add(*draw.response) if draw.response else self.response
-        if draw.spread is not None:
-            variance = variance.add(draw.gradients, draw.spread)
-            if variance.products.count:
-                sample = response.products.total - self.response.products.total
-                cross = cross + np.outer(sample, variance.products.total - self.variance.products.total)
+        """These averages with one more simulation."""
+        controls = np.zeros_like(draw.gradients) if draw.controls is None else draw.controls
+        latest = np.vstack([draw.gradients, controls])
+        earlier_probes = self.probes[: self.depth] if self.count > 0 else ()
         return replace(
             self,
             count=self.count + 1,
-            mean=self.mean + (new.astype(float) - self.mean) / (self.count + 1),
-            last=new,
-            probes=np.vstack([draw.filtered, *(self.probes[: self.depth] if self.count else ())]),
-            projections=projections,
-            response=response,
-            variance=variance,
-            cross=cross,
+            mean=self.mean + (latest.astype(float) - self.mean) / (self.count + 1),
+            last=latest,
+            probes=np.vstack([draw.filtered, *earlier_probes]),
+            projections=self._projected(latest),
+            response=self.response if draw.response is None else self.response.add(*draw.response),
+            variance=self.variance if draw.spread is None else self.variance.add(draw.gradients, draw.spread),
         )
+
+    def _projected(self, latest: np.ndarray) -> Mean:
+        """`projections` with the `latest` gradients. The newest probe made `last`, so it is left out."""
+        if self.count < 2:
+            return self.projections
+        dots = ((latest - self.last) @ self.probes[1:].T).astype(float)
+        probes = dots.shape[1]
+        return self.projections.add(dots @ dots.T / (2 * probes), weight=probes / self.depth)
 
     @property
     def pairs(self) -> int:
@@ -148,52 +115,121 @@ class Averages:
         return round(self.projections.weight * self.depth)
 
     def linear_term(self) -> tuple[np.ndarray, np.ndarray]:
-        """⟨∇T⟩ less the best multiple of the controls' mean, and the covariance of its product with a map."""
-        moments, shapes = self.projections.value, len(self.mean) // 2
-        cross, own = np.diagonal(moments, shapes), np.diagonal(moments)[shapes:]
-        fitted = (own > 0) & (self.pairs >= FEWEST_PAIRS)
-        mix = np.hstack([np.eye(shapes), -np.diag(cross / np.where(fitted, own, np.inf))])
-        # A multiple that is fitted to k pairs flatters their scatter by 1/k, and adds as much to it.
-        mix_error = np.sqrt(1 + 2 * fitted / max(self.pairs - 2, 1))[:, None] * mix
-        return mix @ self.mean, mix_error @ moments @ mix_error.T / self.count
+        """The linear term ⟨∇T[F d]⟩ of each shape, and its Monte Carlo error.
 
-    def moments(self, optimal: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The entries of three times the response and the variance, and the covariance of their errors.
+        The controls have a true mean of zero. So any multiple β of their measured mean can be subtracted
+        without bias, and we take the β that leaves the least scatter::
 
-        Then, for each of the two matrices, where its entries lie among those.
+            ⟨∇T⟩ = mean(gradients) − β mean(controls),    β = Cov(gradient, control) / Var(control)
+
+        Returns
+        -------
+        mean_gradient : (shape, component) array
+            ⟨∇T⟩.
+        scatter : (shape, shape) array
+            The covariance of the errors in x · ⟨∇T⟩, for a typical filtered map x.
         """
-        first = self.response.products
-        response = np.arange(first.total.size).reshape(first.total.shape)
-        shapes = len(response)
+        covariance = self.projections.value
+        shapes = len(self.mean) // 2
+        with_control = np.diagonal(covariance, shapes)
+        of_control = np.diagonal(covariance)[shapes:]
+        fitted = (of_control > 0) & (self.pairs >= FEWEST_PAIRS)
+        beta = with_control / np.where(fitted, of_control, np.inf)
+        mix = np.hstack([np.eye(shapes), -np.diag(beta)])
+        # A β that is fitted to k pairs flatters their scatter by 1/k, and adds as much to it.
+        penalty = np.where(fitted, np.sqrt(1 + 2 / max(self.pairs - 2, 1)), 1)
+        penalised = penalty[:, None] * mix
+        return mix @ self.mean, penalised @ covariance @ penalised.T / self.count
+
+    def normalisation(self) -> Measured:
+        """N_ab, the mean of shape a's numerator T[x] − x · ⟨∇T⟩ in skies with shape b at unit amplitude.
+
+        It is the paper's F_E. The first columns are the fitted shapes, and the others follow them.
+        """
+        products = self.response.products
+        return Measured(products.value / 3, products.errors / 3)
+
+    def numerator_variance(self, optimal: bool) -> Measured:
+        """V_ab, the covariance of the numerators of shapes a and b among Gaussian skies.
+
+        Parameters
+        ----------
+        optimal : bool
+            Whether the map filter is the C⁻¹ of the simulations. Then V = N (Appendix A).
+
+        Notes
+        -----
+        For any other filter, V = Cov(∇T, F C Fᵀ ∇T) / 3 (Appendix B). Where F C Fᵀ cannot be applied, the
+        probes stand in for it, since it is the covariance ⟨x xᵀ⟩ of filtered maps.
+        """
+        shapes = len(self.mean) // 2
         if optimal:
-            return first.value.ravel(), first.covariance, response, response[:, :shapes]
-        if self.variance.count:
-            second, own = self.variance.products, self.variance.products.covariance
-            cross = (self.cross / first.count - np.outer(first.value, second.value)) / (first.count - 1)
-        else:  # successive projections share a simulation
-            second, own = self.projections, 1.5 * self.projections.covariance
-            cross = np.zeros((response.size, len(own)))
-        variance = response.size + np.arange(len(own)).reshape(second.total.shape)[:shapes, :shapes]
-        covariance = np.block([[first.covariance, cross], [cross.T, own]])
-        return np.append(first.value, second.value), covariance, response, variance
+            value, errors = self.normalisation()
+            return Measured(value[:, :shapes], errors[:, :, :shapes])
+        if self.variance.count > 0:
+            return Measured(self.variance.products.value / 3, self.variance.products.errors / 3)
+        projections = self.projections.select(np.arange(shapes), np.arange(shapes))
+        # Successive projections share a simulation, which raises the variance of their mean by a half.
+        errors = np.sqrt(1.5) * projections.errors / 3
+        # These errors are independent of those of N, so they take the directions after N's.
+        unshared = np.zeros((len(self.response.products.outer), shapes, shapes))
+        return Measured(projections.value / 3, np.concatenate([unshared, errors]))
+
+    def select(self, rows: np.ndarray, columns: np.ndarray) -> "Averages":
+        """The averages of the same simulations for fewer shapes, or for another order of them.
+
+        Parameters
+        ----------
+        rows : int array
+            The fitted shapes to keep.
+        columns : int array
+            The columns of `normalisation` to keep, which begin with `rows`.
+        """
+        with_controls = np.concatenate([rows, rows + len(self.mean) // 2])
+        return replace(
+            self,
+            mean=self.mean[with_controls],
+            last=self.last[with_controls],
+            projections=self.projections.select(with_controls, with_controls),
+            response=self.response.select(rows, columns),
+            variance=self.variance.select(rows, rows),
+        )
 
     def to_arrays(self) -> Arrays:
+        """Every number, under a name such as "response.products.total"."""
         return _flatten(self, "")
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Averages":
+        """The inverse of `to_arrays`."""
         return _rebuild(cls, arrays, "")
+
+
+def matrix_memory(shapes: int, columns: int) -> float:
+    """The most bytes that the matrices of `Averages` take, with the copies that an estimate makes of them.
+
+    Parameters
+    ----------
+    shapes, columns : int
+        The numbers of rows and columns of `Averages.normalisation`. The gradients are not counted.
+    """
+    projections = most_deviations(2 * shapes) * (2 * shapes) ** 2
+    response_and_variance = most_deviations(shapes) * shapes * (columns + shapes)
+    return 8.0 * (2 * projections + 8 * response_and_variance)
 
 
 def _flatten(value: Any, path: str) -> Arrays:
     if not is_dataclass(value):
-        return {path[1:]: np.asarray(value)}
-    return {
-        k: v for f in fields(value) for k, v in _flatten(getattr(value, f.name), f"{path}.{f.name}").items()
-    }
+        return {path.removeprefix("."): np.asarray(value)}
+    arrays = {}
+    for member in fields(value):
+        arrays |= _flatten(getattr(value, member.name), f"{path}.{member.name}")
+    return arrays
 
 
 def _rebuild(kind: Any, arrays: Arrays, path: str) -> Any:
     if not is_dataclass(kind):
-        return kind(arrays[path[1:]]) if kind in (int, float) else arrays[path[1:]]
-    return kind(*(_rebuild(f.type, arrays, f"{path}.{f.name}") for f in fields(kind)))  # type: ignore[operator]
+        array = arrays[path.removeprefix(".")]
+        return kind(array) if kind in (int, float) else array
+    members = [_rebuild(member.type, arrays, f"{path}.{member.name}") for member in fields(kind)]
+    return kind(*members)  # type: ignore[operator]

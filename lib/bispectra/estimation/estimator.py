@@ -1,7 +1,16 @@
-"""The estimator of bispectrum amplitudes, with its cubic and linear terms (Section VII B)."""
+"""The estimator of bispectrum amplitudes (Section VII B, Appendix B).
+
+Where to find each part of E = N⁻¹ (T[x] − x · ⟨∇T⟩), for the filtered map x = F d:
+
+- the cubic term T[x] in `Estimator.measure`;
+- the linear term ⟨∇T⟩ in `montecarlo.Sampler`, averaged by `Averages.linear_term`;
+- the normalisation N and the variance V in `montecarlo.optimal_route` and `montecarlo.suboptimal_route`,
+  averaged by `Averages.normalisation` and `Averages.numerator_variance`;
+- the estimate and its errors in `amplitudes.fit`.
+"""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import count
@@ -10,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..core.alm import resize
-from ..core.bispectrum import Bispectrum, shape_names
+from ..core.bispectrum import Bispectrum
 from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
@@ -18,50 +27,72 @@ from ..filters.linear import Filter
 from ..forecasting.fisher import Fisher
 from ..kernels.cubic_form import cubic
 from ..observation.model import Observation
-from .amplitudes import Amplitudes, Estimate, Moments, fit  # noqa: F401  (they were released here)
-from .averages import FEWEST_PAIRS, Averages, Draw, as_vectors
-from .checkpoint import Checkpoint, from_first_release
-from .first_release import released_sampler
+from .amplitudes import Amplitudes, Estimate, Moments, fit, no_joint_fit
+from .averages import FEWEST_PAIRS, Averages, Draw, Measured, as_vectors
+from .checkpoint import Checkpoint
 from .maps import Maps
 from .montecarlo import FIRST_FISHER_SIMS, Pipeline, PipelineSampler, Sampler, unpadded
+from .roles import Roles
 from .workers import Workers
 
 FEWEST_SIMS = 4
 
+_FEW_PROBES = 8
+"""So many probes give the Monte Carlo error of the linear term."""
+_MANY_PROBES = 32
+"""So many are kept where they must give the variance V as well."""
+
 
 @dataclass(frozen=True)
 class Measurement:
-    """What the estimator needs of a map: F d as a vector, and T[F d] for each shape."""
+    """What the estimator needs of a map d."""
 
     filtered: np.ndarray
+    """(component,): the filtered map x = F d, as a real vector."""
     cubic: np.ndarray
+    """(shape,): the cubic term T[x]."""
 
 
 class Estimator:
-    """E = N⁻¹ (T[F d] − F d · ⟨∇T⟩), for the shapes `bispectra`. Call `run`, then `estimate`.
+    """The estimator of the amplitudes of some shapes. Call `run` for its Monte Carlo, and then `estimate`.
+
+    For a map d and a map filter F, with x = F d::
+
+        E = N⁻¹ (T[x] − x · ⟨∇T⟩),    with the covariance N⁻¹ V N⁻ᵀ
 
     Parameters
     ----------
-    contaminants
+    bispectra : sequence of Bispectrum
+        The shapes to fit, with the lmax and the fields of the filter's observation.
+    filter : Filter
+        The map filter F. The simulations are drawn from its observation.
+    seed : int
+        Simulation i depends on the seed and on i alone.
+    contaminants : sequence of Bispectrum
         Shapes that are not fitted, such as ISW-lensing, whose bias on the others is wanted.
-    fisher_every
-        After the first few, one simulation in so many goes towards σ as well as the linear term.
-    control
+    fisher_every : int
+        After the first few, one simulation in so many goes towards N and V as well as the linear term.
+    control : bool
         Whether to cut the linear term's scatter with the same skies unmasked, for one more ∇T each.
-    checkpoint
-        A folder that keeps the state as it grows, and from which it resumes.
-    noise_sims
-        Maps of noise alone, as arrays or files. Each serves one simulation, in place of the model's noise.
-    signals
-        If `bispectra` leave out multipoles, the whole shapes: N is then the response to these.
-    groups
-        Into how many equal runs `bispectra` fall. They share the simulations, but are fitted apart.
+    checkpoint : path, optional
+        A folder that keeps the Monte Carlo as it grows, and from which it resumes.
+    noise_sims : sequence of maps, optional
+        Maps of noise alone in µK, as arrays or files. Each serves one simulation, in place of the model's.
+    signals : sequence of Bispectrum
+        If `bispectra` leave out multipoles, the whole shape for each. The sky holds the whole shape, and a
+        mask mixes what was left out into what is kept. So N must be the response to the whole shape.
+    groups : int
+        Into how many equal runs `bispectra` fall. The groups share the simulations, but are fitted apart.
+        Without `signals`, a shape that is another group's cut at a lower lmax takes that one as its signal.
     """
 
     averages: Averages
+    """All that the simulations so far have given."""
     most_sims: int | None = None
     """The number of `noise_sims`, at which a run ends."""
     _checkpoint: Checkpoint | None = None
+    _optimal = False
+    """Whether F is the C⁻¹ of the simulations, so that V = N."""
     _scatter = 3.0
     """A first guess of the variance that one simulation adds, in σ², from which to tell the time left."""
 
@@ -74,58 +105,63 @@ class Estimator:
         contaminants: Sequence[Bispectrum] = (),
         fisher_every: int = 4,
         control: bool = True,
-        checkpoint: PathLike | None = None,
+        checkpoint: PathLike | Checkpoint | None = None,
         noise_sims: Any = None,
         signals: Sequence[Bispectrum] = (),
         groups: int = 1,
     ) -> None:
-        if len(signals) not in (0, len(bispectra)) or groups < 1 or len(bispectra) % groups:
-            raise InputError(
-                "give one of `signals` for each shape, and `groups` that divide the shapes evenly."
-            )
+        roles = Roles(bispectra, signals, contaminants, groups, filter.observation.cl())
         if noise_sims is not None:
             noise_sims = checked_noise_sims(noise_sims, filter.observation)
-        others = (*signals, *contaminants)
-        sampler = Sampler(tuple(bispectra), others, filter, seed, fisher_every, control, noise_sims)
-        released = checkpoint is not None and from_first_release(checkpoint)
-        sampler = released_sampler(sampler) if released else sampler
-        fast = sampler if released else sampler.with_shortcuts()
-        self._start(bispectra, fast, sampler.filter, groups)
-        self._scatter = 0.3 if fast.shortcuts else 3.0
-        self._signals, self._foreign = len(signals), ~sampler.same_shape(contaminants)
-        if noise_sims is not None:
-            self._optimal, self.most_sims, self.averages = False, len(noise_sims), Averages(depth=32)
+            self.most_sims = len(noise_sims)
+        sampler = Sampler(roles.fitted, roles.others, filter, seed, fisher_every, control, noise_sims)
         if checkpoint is not None:
-            self._checkpoint = Checkpoint(checkpoint, sampler.settings(), released=released)
+            self._checkpoint = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+            sampler = self._checkpoint.sampler(sampler)
+            self._checkpoint.settings |= sampler.settings()
+
+        quick_sampler = sampler.with_shortcuts()
+        if quick_sampler.shortcuts:
+            self._scatter = 0.3
+        self._optimal = filter.optimal and noise_sims is None
+        needs_probes = noise_sims is not None or not (filter.optimal or filter.transpose)
+        self._start(roles, sampler.filter, quick_sampler, _MANY_PROBES if needs_probes else _FEW_PROBES)
+        if self._checkpoint is not None:
             self.averages = self._checkpoint.load() or self.averages
             if self.sims == 0:
                 self._checkpoint.save(self.averages)  # so that an unwritable folder is found at once
 
     @classmethod
     def from_pipeline(cls, bispectra: Sequence[Bispectrum], pipeline: Pipeline) -> "Estimator":
-        """The pure Monte Carlo route, for someone who can only supply filtered simulations.
+        """The pure Monte Carlo route, for someone who can only supply filtered simulations (Appendix B).
 
-        `pipeline(i)` returns, as a_lm, the filtered Gaussian simulation i (signal plus noise), and
-        for each shape the filtered `non_gaussian_part` of the same sky at unit amplitude, without noise.
-        `estimate` then takes the data's filtered a_lm.
+        Parameters
+        ----------
+        bispectra : sequence of Bispectrum
+            The shapes to fit.
+        pipeline : callable
+            ``pipeline(i)`` returns two things, as a_lm (field, n). The first is the filtered Gaussian
+            simulation i, with signal and noise. The second has, for each shape, the filtered
+            `non_gaussian_part` of the same sky at unit amplitude, without noise.
+
+        Returns
+        -------
+        Estimator
+            Its `estimate` takes the data's filtered a_lm in place of a map.
         """
         estimator = cls.__new__(cls)
-        estimator._start(bispectra, PipelineSampler(tuple(bispectra), pipeline), None, 1)
+        estimator._start(Roles(bispectra), None, PipelineSampler(tuple(bispectra), pipeline), _MANY_PROBES)
         return estimator
 
     def _start(
-        self,
-        bispectra: Sequence[Bispectrum],
-        sampler: Callable[[int], Draw],
-        filter: Filter | None,
-        groups: int,
+        self, roles: Roles, filter: Filter | None, sampler: Callable[[int], Draw], probes: int
     ) -> None:
-        self.bispectra, self.filter = tuple(bispectra), filter
-        self.names = shape_names(bispectra[: len(bispectra) // groups])
-        self._sampler, self._optimal = sampler, bool(filter and filter.optimal)
-        self._signals, self._foreign = 0, np.zeros((len(bispectra), 0), bool)
-        # Without C⁻¹ or a transpose, the probes give the variance as well as the Monte Carlo error.
-        self.averages = Averages(depth=8 if filter and (filter.optimal or filter.transpose) else 32)
+        self.bispectra = roles.fitted
+        self.names = roles.names
+        self.filter = filter
+        self.averages = Averages(depth=probes)
+        self._roles = roles
+        self._sampler = sampler
 
     @property
     def sims(self) -> int:
@@ -140,109 +176,218 @@ class Estimator:
         data: Any = None,
         workers: Workers | None = None,
         callback: Callable[["Estimator"], None] | None = None,
+        joint: bool = True,
     ) -> "Estimator":
-        """Simulate until there are `sims` in all, or until every Monte Carlo error is within `mc_error` σ.
+        """Simulate until there are `sims` in all, or until `mc_error` is reached, and return this estimator.
 
-        With `data`, the error includes what the normalisation adds to its amplitudes. `callback` follows
-        each simulation. However the run ends, Ctrl-C included, the checkpoint holds all that were added.
+        However the run ends, Ctrl-C included, the checkpoint holds every simulation that was added.
+
+        Parameters
+        ----------
+        sims : int, optional
+            The number of simulations to reach, counting those that there are already.
+        mc_error : float, optional
+            The goal for every Monte Carlo error, as a share of its σ.
+        data : map or Measurement, optional
+            With it, the Monte Carlo error includes what the error of N adds to this map's amplitudes.
+        workers : Workers, optional
+            Where to simulate, if not in this process.
+        callback : callable, optional
+            It is given the estimator after each simulation.
+        joint : bool
+            Whether the joint fit must reach `mc_error` too, and not only each shape alone.
+        """
+        with closing(self.steps(sims, mc_error=mc_error, data=data, workers=workers, joint=joint)) as steps:
+            for _ in steps:
+                if callback is not None:
+                    callback(self)
+        return self
+
+    def steps(
+        self,
+        sims: int | None = None,
+        *,
+        mc_error: float | None = None,
+        data: Any = None,
+        workers: Workers | None = None,
+        joint: bool = True,
+    ) -> Generator[int, None, None]:
+        """`run` as a generator, which yields the number of simulations after each one.
+
+        The checkpoint is saved when the generator ends or is closed, so use it in `contextlib.closing`.
         """
         check_goal(sims, mc_error)
-        data = data if data is None else self.measure(data)
-        if self.most_sims and sims and sims > self.most_sims and mc_error is None:
-            message = f"each simulation needs a noise map of its own, so there will be only {self.most_sims}."
-            warnings.warn(message, BispectraWarning, stacklevel=2)
-        sims = min(sims or self.most_sims, self.most_sims) if self.most_sims else sims
-
-        def needed() -> float:
-            """How many simulations the goal should take."""
-            if mc_error is None or self.sims < FIRST_FISHER_SIMS:
-                return sims or self._scatter / (mc_error or 1) ** 2 + FIRST_FISHER_SIMS
-            return min(self.sims * (self.estimate(data).worst_mc_error / mc_error) ** 2, sims or np.inf)
-
-        if self.sims >= needed():
-            return self
+        sims = self._within_noise_sims(sims, mc_error)
+        data = None if data is None else self.measure(data)
+        needed = self._sims_needed(sims, mc_error, data, joint)
+        if self.sims >= needed:
+            return
         indices = range(self.sims, sims) if sims else count(self.sims)
         draws = workers.map(self._sampler, indices) if workers else (self._sampler(i) for i in indices)
         try:
-            with (
-                closing(draws),
-                progress(None, "simulations", initial=self.sims, total=round(needed())) as bar,
-            ):
+            with closing(draws), progress(None, "simulations", initial=self.sims, total=round(needed)) as bar:
                 for draw in draws:
                     self.averages = self.averages.add(draw)
-                    if self._checkpoint:
+                    if self._checkpoint is not None:
                         self._checkpoint.save_if_due(self.averages)
-                    if callback:
-                        callback(self)
-                    if self.sims >= (total := needed()):
+                    yield self.sims
+                    needed = self._sims_needed(sims, mc_error, data, joint)
+                    if self.sims >= needed:
                         break
-                    bar.total = int(np.ceil(total))
+                    bar.total = int(np.ceil(needed))
                     bar.update()
         finally:
-            if self._checkpoint:
+            if self._checkpoint is not None:
                 self._checkpoint.save(self.averages)
-        return self
+
+    def _within_noise_sims(self, sims: int | None, mc_error: float | None) -> int | None:
+        """The most simulations that a run may have, if each needs one of the user's noise maps."""
+        if self.most_sims is None or (sims is not None and sims <= self.most_sims):
+            return sims
+        if mc_error is None:
+            message = f"each simulation needs a noise map of its own, so there will be only {self.most_sims}."
+            warnings.warn(message, BispectraWarning, stacklevel=4)
+        return self.most_sims
+
+    def _sims_needed(
+        self, sims: int | None, mc_error: float | None, data: Measurement | None, joint: bool
+    ) -> float:
+        """How many simulations the goal should take in all. The Monte Carlo error falls as 1/√sims."""
+        if mc_error is None:
+            return sims or 0
+        if self.sims < FIRST_FISHER_SIMS:  # too few to tell the error
+            return sims or self._scatter / mc_error**2 + FIRST_FISHER_SIMS
+        reached = self._estimate(data, joint=joint).worst_mc_error
+        return min(self.sims * (reached / mc_error) ** 2, sims or np.inf)
 
     def measure(self, data: Any) -> Measurement:
-        """Filter a map and take its cubic term, once for any number of calls to `estimate`."""
+        """Filter a map and take its cubic term, once for any number of calls to `estimate`.
+
+        Parameters
+        ----------
+        data : (Stokes, pixel) array
+            The map in µK. A `Measurement` is returned as it is.
+        """
         if isinstance(data, Measurement):
             return data
-        alm = self.filter.apply(data) if self.filter else np.atleast_2d(data)
-        values = np.array([cubic(unpadded(b), alm) for b in self.bispectra])
-        return Measurement(as_vectors(resize(alm, self.bispectra[0].lmax)), values)
+        filtered = np.atleast_2d(data) if self.filter is None else self.filter.apply(data)
+        cubic_term = np.array([cubic(unpadded(b), filtered) for b in self.bispectra])
+        return Measurement(as_vectors(resize(filtered, self.bispectra[0].lmax)), cubic_term)
 
-    def _moments(self, shapes: slice) -> Moments:
+    def estimate(
+        self, data: Any = None, *, subtract_bias: bool = False, group: int = 0, joint: bool = True
+    ) -> Estimate:
+        """The amplitudes of the shapes in a map, with their errors.
+
+        Parameters
+        ----------
+        data : (Stokes, pixel) array or Measurement, optional
+            The map in µK. Without one the amplitudes are zero, and the errors are a forecast.
+        subtract_bias : bool
+            Whether to take the bias from the contaminants off the amplitudes.
+        group : int
+            Which of the `groups` of shapes to fit, counted from 0.
+        joint : bool
+            Whether to fit the shapes together as well as alone. Degenerate shapes draw a warning instead.
+        """
+        estimate = self._estimate(data, subtract_bias=subtract_bias, group=group, joint=joint)
+        messages = []
+        if self.sims < FIRST_FISHER_SIMS:
+            messages.append(
+                f"with only {self.sims} simulations, σ and the Monte Carlo error are rough: "
+                f"raise `sims|--sims` to {FIRST_FISHER_SIMS} or more."
+            )
+        if estimate.degenerate:
+            messages.append(f"there is {no_joint_fit(estimate.degenerate)}")
+        elif joint and estimate.joint is None:
+            messages.append(
+                f"{self.sims} simulations are too few to fit {len(self.names)} shapes jointly, "
+                "so each is fitted alone: raise `sims|--sims`."
+            )
+        for message in messages:
+            warnings.warn(message, BispectraWarning, stacklevel=2)
+        return estimate
+
+    def _estimate(self, data: Any, *, joint: bool, subtract_bias: bool = False, group: int = 0) -> Estimate:
+        rows = self._roles.rows(group)
+        moments = self._moments(rows)
+        mean_gradient, linear_scatter = self.averages.linear_term()
+        linear_scatter = linear_scatter[np.ix_(rows, rows)]
+        if self.averages.pairs < FEWEST_PAIRS:  # x · ∇T has the variance 3 V
+            linear_scatter = 3 * moments.variance[0] / self.sims
+        cubic_term = linear_term = np.zeros(len(rows))
+        if data is not None:
+            data = self.measure(data)
+            cubic_term = data.cubic[rows]
+            linear_term = (mean_gradient @ data.filtered)[rows]
+
+        def amplitudes(jointly: bool) -> Amplitudes:
+            terms = moments, cubic_term, linear_term, linear_scatter, self._roles.foreign[rows]
+            return fit(*terms, jointly=jointly, subtract_bias=subtract_bias)
+
+        variance = self._variance(moments, rows)
+        correlation = variance.correlation  # refuses a shape that has no signal
+        singular = variance.degenerate if joint else ()
+        independent = amplitudes(jointly=False)
+        return Estimate(
+            names=self.names,
+            independent=independent,
+            joint=amplitudes(jointly=True) if joint and not singular else None,
+            correlation=correlation,
+            sigma_error=independent.sigma_error,
+            sims=self.sims,
+            bias_subtracted=subtract_bias,
+            degenerate=() if self._has_too_few_probes else singular,
+        )
+
+    @property
+    def _has_too_few_probes(self) -> bool:
+        """Whether V comes from so few projections that it could be singular for any shapes."""
+        from_probes = not self._optimal and self.averages.variance.count == 0
+        return from_probes and self.averages.pairs < 2 * len(self.names)
+
+    def _moments(self, rows: np.ndarray) -> Moments:
+        """N, V and the response to the contaminants, for the shapes in `rows`."""
         if self.sims < FEWEST_SIMS:
             raise InputError(
                 f"there are {self.sims} simulations: call run() with {FEWEST_SIMS} or more first."
             )
-        value, covariance, response, variance = self.averages.moments(self._optimal)
-        own, contamination = np.hsplit(response[shapes], [len(response) + self._signals])
-        normalisation = own[:, self._signals :][:, shapes]
-        moments = Moments.pick(
-            value / 3, covariance / 9, normalisation, variance[shapes, shapes], contamination
-        )
-        Fisher(moments.variance[0], self.names).covariance  # noqa: B018  (refuses empty or degenerate shapes)
-        return moments
+        response = self.averages.normalisation()
+        signals = self._roles.signal_columns[rows]
+        variance = _symmetrised(_block(self.averages.numerator_variance(self._optimal), rows, rows))
+        if self._optimal and np.array_equal(signals, rows):
+            normalisation = variance
+        else:
+            normalisation = _block(response, rows, signals)
+        contamination = _block(response, rows, self._roles.contaminant_columns)
+        return Moments.nudged(normalisation, variance, contamination)
+
+    def _variance(self, moments: Moments, rows: np.ndarray) -> Fisher:
+        """V as a `Fisher` matrix, which knows how to tell degenerate shapes by their accuracy."""
+        accuracy = np.array([self.bispectra[row].accuracy for row in rows])
+        return Fisher(moments.variance[0], self.names, accuracy=accuracy)
 
     @property
     def fisher(self) -> Fisher:
         """Nᵀ V⁻¹ N, the inverse covariance of the joint fit. With C⁻¹ it is the survey's Fisher matrix."""
-        moments = self._moments(slice(len(self.names)))
-        n, v = moments.normalisation[0], moments.variance[0]
-        return Fisher(n.T @ Fisher(v, self.names).covariance @ n, self.names)
+        rows = self._roles.rows(0)
+        moments = self._moments(rows)
+        normalisation = moments.normalisation[0]
+        variance = self._variance(moments, rows)
+        matrix = normalisation.T @ variance.covariance @ normalisation
+        return Fisher(matrix, self.names, accuracy=variance.accuracy)
 
-    def estimate(self, data: Any = None, *, subtract_bias: bool = False, group: int = 0) -> Estimate:
-        """The amplitudes in `data`, a map or its `measure`. With no data, the errors are a forecast."""
-        if not 0 <= group < len(self.bispectra) // len(self.names):
-            raise InputError(f"there is no group {group}: count them from 0.")
-        shapes = slice(group * len(self.names), (group + 1) * len(self.names))
-        moments = self._moments(shapes)
-        mean_gradient, scatter = self.averages.linear_term()
-        scatter = scatter[shapes, shapes]
-        if self.averages.pairs < FEWEST_PAIRS:
-            scatter = 3 * moments.variance[0] / self.sims
-        if self.sims < FIRST_FISHER_SIMS:
-            warnings.warn(
-                f"with only {self.sims} simulations, σ and the Monte Carlo error are rough: "
-                f"raise `sims|--sims` to {FIRST_FISHER_SIMS} or more.",
-                BispectraWarning,
-                stacklevel=2,
-            )
-        cubic_term = linear_term = np.zeros(len(self.names))
-        if data is not None:
-            data = self.measure(data)
-            cubic_term, linear_term = data.cubic[shapes], mean_gradient[shapes] @ data.filtered
-        terms = moments, cubic_term, linear_term, scatter, self._foreign[shapes]
-        independent, joint = (fit(*terms, jointly=j, subtract_bias=subtract_bias) for j in (False, True))
-        correlation = Fisher(moments.variance[0], self.names).correlation
-        return Estimate(
-            self.names, independent, joint, correlation, independent.sigma_error, self.sims, subtract_bias
-        )
+
+def _block(matrix: Measured, rows: np.ndarray, columns: np.ndarray) -> Measured:
+    return Measured(matrix.value[rows[:, None], columns], matrix.errors[:, rows[:, None], columns])
+
+
+def _symmetrised(matrix: Measured) -> Measured:
+    return Measured(*((part + part.swapaxes(-1, -2)) / 2 for part in matrix))
 
 
 def check_goal(sims: int | None, mc_error: float | None) -> None:
-    """Refuse a length of run that cannot be had."""
+    """Refuse a length of run that cannot be had. The arguments are those of `Estimator.run`."""
     whole = isinstance(sims, int | np.integer) and sims >= FEWEST_SIMS
     if not whole and (sims is not None or mc_error is None):
         raise InputError(
@@ -253,7 +398,7 @@ def check_goal(sims: int | None, mc_error: float | None) -> None:
 
 
 def checked_noise_sims(source: Any, observation: Observation) -> Maps:
-    """Simulations of the noise, each read once now, so that a bad one does not end a long run."""
+    """The noise maps in `source`, each read once now, so that a bad one does not end a long run."""
     maps = source if isinstance(source, Maps) else Maps(source, observation, noise=True)
     if len(maps.signatures) < FEWEST_SIMS:
         raise InputError(

@@ -1,4 +1,9 @@
-"""The simulations for the estimator's linear term, normalisation and variance (Section VII, Appendix B)."""
+"""One iteration of the Monte Carlo (Section VII B, Appendix B).
+
+The estimator needs three averages over Gaussian maps d. With x = F d the filtered map, they are the linear
+term ⟨∇T[x]⟩, the normalisation N and the variance V. `Sampler.__call__` makes one map and takes ∇T[x]. Then
+`optimal_route` or `suboptimal_route` gives the vectors whose covariances are N and V. `averages` sums them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,201 +13,321 @@ from typing import Any
 import numpy as np
 
 from ..core.alm import alm_lmax, inverse, private_seed, resize, scale
-from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout, shape_names
+from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout
 from ..core.errors import InputError
 from ..filters.linear import Filter, filtered_covariance, stand_ins
 from ..kernels.cubic_form import cubic, cubic_gradient
 from ..observation.model import Observation
-from ..theory.triangles import Sample, cancellation, whitening
+from ..theory.triangles import cancellation, whitening
 from .averages import Draw, as_vectors
 from .maps import Maps
+from .shape_records import last_multipole, shape_records
 
 FIRST_FISHER_SIMS = 12
-"""So many simulations at the start all go towards σ."""
+"""So many simulations at the start all go towards N and V."""
 
 _FEW_FISHER_SIMS = 4
-"""With shortcuts, the number in place of the above."""
+"""With shortcuts, the number in place of the above. A large map has so many modes that a few suffice."""
 
 Pipeline = Callable[[int], tuple[np.ndarray, Sequence[np.ndarray]]]
+"""What `Estimator.from_pipeline` takes."""
 
 
-def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Simulation `index`: its sky as a_lm, and its noise as maps."""
-    sky, noise = private_seed("simulation", seed, index).spawn(2)
-    return observation.sky(sky), observation.noise(noise)
+@dataclass(frozen=True)
+class GaussianMap:
+    """One simulated map d = signal + noise, with the parts that it is made of."""
 
-
-def gaussian_map_and_twin(o: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`gaussian_map`, and as a_lm of the sky what its noise would be if it were even and unmasked."""
-    sky, second = private_seed("simulation", seed, index).spawn(2)
-    noise, unit = o.noise_and_twin(second)
-    exact = min(o.lmax, 2 * o.grid.nside) if o.grid.nside else o.lmax  # as far as the pixels are isotropic
-    even = o.grid.adjoint(unit * np.sqrt(o.grid.cell), exact)
-    even = scale(np.sqrt(o.noise_power)[:, None] / np.abs(o.window).clip(1e-30), even)
-    return o.sky(sky), noise, resize(even[: len(o.fields)], o.lmax)
-
-
-def unpadded(b: Bispectrum) -> Bispectrum:
-    """`b` without the last multipoles, where all its filters vanish."""
-    end = np.flatnonzero(b.filters.any(axis=(0, 1))).max(initial=2)
-    return b if end == b.lmax else replace(b, filters=b.filters[..., : end + 1])
+    sky: np.ndarray
+    """(field, n): the sky s as a_lm in µK, up to lmax."""
+    signal: np.ndarray
+    """(Stokes, pixel): the sky through the beam, in µK."""
+    noise: np.ndarray
+    """(Stokes, pixel): noise that is drawn from the model, in µK."""
+    unmasked: np.ndarray
+    """(field, n): the a_lm of an isotropic map that resembles d, for the control variate."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Makes the `Draw` of each simulation, which depends on the seed and its index alone.
-
-    Notes
-    -----
-    With g = ∇T[F d], the optimal filter has F_ab = Cov(g_a, C⁻¹ g_b) / 3 for both normalisation
-    and variance. Any other has the normalisation Cov(∇T_a[F s], F ∇T_b[S⁻¹ s]) / 3, with s the signal,
-    and the variance Cov(g_a, F C Fᵀ g_b) / 3. These converge much sooner than the linear term ⟨g⟩,
-    so after the first few only one simulation in `fisher_every` pays for the further filtering.
-
-    With `noise_sims`, C⁻¹ is that of a model. Its normalisation is still the model's Fisher matrix,
-    but the variance must come from the probes.
-
-    With `shortcuts` the filter is a stand-in. Its second solves need only give F, and are fewer, as a
-    large map has many modes. The control then holds the noise too.
-    """
+    """Makes the `Draw` of each simulation, which depends on the seed and its index alone."""
 
     bispectra: tuple[Bispectrum, ...]
+    """The shapes that are fitted."""
     contaminants: tuple[Bispectrum, ...]
+    """Further shapes that the sky might hold. Each gets a column of N, but no row."""
     filter: Filter
+    """The map filter F. The simulations are drawn from its observation."""
     seed: int
     fisher_every: int
+    """N and V converge much sooner than the linear term, so one simulation in so many pays for them."""
     control: bool
+    """Whether to take ∇T of the unmasked sky too, as a control variate for the linear term."""
     noise_sims: Maps | None = None
-    draw: Callable[[Observation, int, int], tuple[np.ndarray, np.ndarray]] = gaussian_map
-    shortcuts: bool = False
+    """The user's maps of noise, which take the place of the model's."""
+    draw: Callable[[Observation, int, int], tuple[np.ndarray, np.ndarray]] | None = None
+    """A source of skies and noise in place of `gaussian_map`."""
     fisher_filter: Filter | None = None
+    """With shortcuts, a cheaper C⁻¹ for the gradients, which only has to get N right."""
 
     def __post_init__(self) -> None:
-        o = self.filter.observation
-        if (layout := common_layout(self.bispectra + self.contaminants)) != (o.lmax, o.fields):
+        observation = self.filter.observation
+        expected = observation.lmax, observation.fields
+        if (layout := common_layout(self.shapes)) != expected:
             raise InputError(
-                f"the shapes have lmax and fields {layout}, the observation {o.lmax, o.fields}: match them."
+                f"the shapes have lmax and fields {layout}, the observation {expected}: match them."
             )
         if not isinstance(self.seed, int | np.integer) or self.seed < 0 or self.fisher_every < 1:
             raise InputError(
                 f"the seed is {self.seed} and fisher_every is {self.fisher_every}: "
                 "give whole numbers, from 0 and from 1."
             )
-        records = {f"the shape {b.name}": b.cosmology for b in self.bispectra + self.contaminants}
-        check_cosmologies({"the observation": o.cosmology.parameters if o.cosmology else None, **records})
+        records = {f"the shape {b.name}": b.cosmology for b in self.shapes}
+        cosmology = observation.cosmology
+        check_cosmologies({"the observation": cosmology.parameters if cosmology else None, **records})
+
+    def __call__(self, index: int) -> Draw:
+        """Simulation `index`: steps 1 and 2 of the procedure in Section VII B."""
+        simulation = self._simulate(index)
+        noise = simulation.noise if self.noise_sims is None else self.noise_sims[index]
+        filtered = self.filter.apply(simulation.signal + noise)
+        gradients = self.gradients(self.bispectra, filtered)
+        draw = Draw(self.vectors(filtered), self.vectors(gradients), self._controls(simulation))
+
+        if not self._goes_towards_fisher(index):
+            return draw
+        if self.filter.optimal:
+            return replace(draw, response=optimal_route(self, simulation, filtered, gradients))
+        response, spread = suboptimal_route(self, simulation, gradients)
+        return replace(draw, response=response, spread=spread)
+
+    def _simulate(self, index: int) -> GaussianMap:
+        observation = self.filter.observation
+        if self.shortcuts:  # a large map's small scales are mostly noise, so the control holds noise too
+            sky, noise, even_noise = gaussian_map_and_twin(observation, self.seed, index)
+        else:
+            sky, noise = (self.draw or gaussian_map)(observation, self.seed, index)
+            even_noise = np.zeros(())
+        signal = observation.observe(sky)
+        sky = resize(sky[: len(observation.fields)], observation.lmax)
+        return GaussianMap(sky, signal, noise, unmasked=sky + even_noise)
+
+    def _controls(self, simulation: GaussianMap) -> np.ndarray | None:
+        """∇T of an isotropic map. Its mean is zero, since that could only be a monopole."""
+        if not self.control:
+            return None
+        filtered = scale(self.filter.observation.inverse_cl(), simulation.unmasked)
+        return self.vectors(self.gradients(self.bispectra, filtered))
+
+    def _goes_towards_fisher(self, index: int) -> bool:
+        first = _FEW_FISHER_SIMS if self.shortcuts else FIRST_FISHER_SIMS
+        return index < first or index % self.fisher_every == 0
+
+    @property
+    def shapes(self) -> tuple[Bispectrum, ...]:
+        """The shapes of the columns of N: `bispectra`, and then `contaminants`."""
+        return self.bispectra + self.contaminants
+
+    @property
+    def shortcuts(self) -> bool:
+        """Whether `filter` is a cheaper stand-in for the one that filters the data."""
+        return self.fisher_filter is not None
 
     def with_shortcuts(self) -> "Sampler":
-        """This sampler on its filter's stand-in, if it has one, and the noise is that of the model."""
-        if self.noise_sims is None and (offer := stand_ins(self.filter)):
-            return replace(self, filter=offer.simulation, fisher_filter=offer.fisher, shortcuts=True)
+        """This sampler on its map filter's stand-ins, if it offers any and the maps are `gaussian_map`'s."""
+        if self.noise_sims is None and self.draw is None and (offer := stand_ins(self.filter)):
+            return replace(self, filter=offer.simulation, fisher_filter=offer.fisher)
         return self
 
     @cached_property
     def precisions(self) -> dict[Bispectrum, type]:
-        """Single precision is ample beside the Monte Carlo's scatter, unless terms cancel heavily."""
-        shapes = self.bispectra + self.contaminants
-        matrix = whitening(shapes, self.filter.observation.cl(), 1)
-        return {b: np.complex64 if cancellation(b, matrix) < 2e5 else np.complex128 for b in shapes}
+        """Single precision is ample beside the Monte Carlo's scatter, unless a shape's terms cancel."""
+        matrix = whitening(self.shapes, self.filter.observation.cl(), 1)
+        return {b: np.complex64 if cancellation(b, matrix) < 2e5 else np.complex128 for b in self.shapes}
 
     def gradients(self, bispectra: Sequence[Bispectrum], alm: np.ndarray) -> np.ndarray:
-        """∇T of each shape, as (shape, field, n)."""
+        """∇T[alm] of each of `bispectra`, as (shape, field, n), for filtered `alm` (field, n)."""
         found = {b: cubic_gradient(unpadded(b), alm.astype(self.precisions[b])) for b in set(bispectra)}
         return np.array([resize(found[b], alm_lmax(alm)) for b in bispectra], dtype=complex)
 
-    def __call__(self, index: int) -> Draw:
-        f, o = self.filter, self.filter.observation
-        second, first = f, FIRST_FISHER_SIMS
-        if self.shortcuts:
-            second, first = self.fisher_filter or f, _FEW_FISHER_SIMS
-            sky, noise, even = gaussian_map_and_twin(o, self.seed, index)
-        else:
-            (sky, noise), even = self.draw(o, self.seed, index), np.zeros(())
-        signal, sky = o.observe(sky), resize(sky[: len(o.fields)], o.lmax)
-        modelled = self.noise_sims is None
-        filtered = f.apply(signal + (noise if self.noise_sims is None else self.noise_sims[index]))
-        g = self.gradients(self.bispectra, filtered)
-        controls = self.gradients(self.bispectra, scale(o.inverse_cl(), sky + even)) if self.control else None
-        response = spread = None
-
-        def vectors(alm: np.ndarray) -> np.ndarray:
-            return as_vectors(alm.astype(np.complex64) if self.shortcuts else alm)
-
-        if index < first or index % self.fisher_every == 0:
-            if f.optimal:
-                model = filtered if modelled else f.apply(signal + noise)
-                own = g if modelled else self.gradients(self.bispectra, model)
-                left = np.array([second.apply(o.observe(row)) for row in own])
-                right = np.array([*own, *self.gradients(self.contaminants, model)])
-            else:
-                weights = inverse(o.signal[: len(sky), : len(sky), : o.lmax + 1])
-                left = self.gradients(self.bispectra, f.apply(signal))
-                perturbations = self.gradients(self.bispectra + self.contaminants, scale(weights, sky))
-                right = np.array([f.apply(o.observe(row)) for row in perturbations])
-                if f.transpose and modelled:
-                    spread = as_vectors(np.array([filtered_covariance(f, row) for row in g]))
-            response = vectors(left), vectors(right)
-        controls = controls if controls is None else vectors(controls)
-        return Draw(vectors(filtered), vectors(g), controls, response, spread)
-
-    def same_shape(self, others: Sequence[Bispectrum]) -> np.ndarray:
-        """(shape, other): whether the other has the shape's name, and would be measured as 1 by it."""
-        sample = Sample.draw(whitening(self.bispectra, self.filter.observation.cl(), 1), 2000, seed=0)
-
-        def same(b: Bispectrum, other: Bispectrum) -> bool:
-            if not b.name or b.name != other.name:
-                return False
-            values = sample.values(b)
-            return bool(abs(values @ (sample.values(other) - values)) < 0.03 * values @ values)
-
-        return np.array([[same(b, other) for other in others] for b in self.bispectra], bool)
+    def vectors(self, alm: np.ndarray) -> np.ndarray:
+        """`as_vectors`, in single precision with shortcuts, which halves the memory of a large map."""
+        return as_vectors(alm.astype(np.complex64) if self.shortcuts else alm)
 
     def settings(self) -> dict[str, Any]:
-        """Everything that the draws depend on."""
-        o, shapes = self.filter.observation, self.bispectra + self.contaminants
-        sample = Sample.draw(whitening(shapes, o.cl(), 1), 200, seed=0)
-        noise = {} if self.noise_sims is None else {"noise simulations": self.noise_sims.signatures}
+        """Everything that the draws depend on, for a checkpoint to compare."""
+        observation = self.filter.observation
+        noise: dict[str, Any] = {"source of noise": "model"}
+        if self.noise_sims is not None:
+            noise = {"source of noise": "simulations", "noise simulations": self.noise_sims.signatures}
         return {
-            **o.settings(),
-            "source of noise": "simulations" if noise else "model",
+            **observation.settings(),
             **noise,
             **self.filter.settings(),
-            "seed": int(self.seed),
-            "list of shapes": list(shape_names(self.bispectra)),
-            "list of contaminants": list(shape_names(self.contaminants)),
+            "seed": self.seed,
             "fisher_every": self.fisher_every,
             "control": self.control,
-            **{
-                f"shape {name}": sample.values(b) for name, b in zip(shape_names(shapes), shapes, strict=True)
-            },
+            "shapes": shape_records(self.bispectra, self.contaminants, observation.cl()),
         }
+
+
+def optimal_route(
+    sampler: Sampler, simulation: GaussianMap, filtered: np.ndarray, gradients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One sample of the Fisher matrix, which is both N and V if the map filter is C⁻¹ (Section VII B).
+
+    The paper's F_αβ, for x = C⁻¹ d, is::
+
+        N_ab = V_ab = Cov( C⁻¹ ∇T_a[x], ∇T_b[x] ) / 3
+
+    Parameters
+    ----------
+    sampler : Sampler
+        The shapes and the map filter.
+    simulation : GaussianMap
+        The map d.
+    filtered : complex array (field, n)
+        x.
+    gradients : complex array (shape, field, n)
+        ∇T[x] of the fitted shapes.
+
+    Returns
+    -------
+    filtered_gradients : (shape, component) array
+        C⁻¹ ∇T_a[x], for each fitted shape a.
+    gradients : (column, component) array
+        ∇T_b[x], for each of `Sampler.shapes`.
+
+    Notes
+    -----
+    The formula needs maps whose covariance is the C of the filter. With the user's `noise_sims` it is not,
+    so the same sky is filtered again with the model's noise. That gives N, and V comes from the probes.
+    """
+    if sampler.noise_sims is not None:
+        filtered = sampler.filter.apply(simulation.signal + simulation.noise)
+        gradients = sampler.gradients(sampler.bispectra, filtered)
+    filtered_gradients = _observe_and_filter(sampler.fisher_filter or sampler.filter, gradients)
+    gradients = np.array([*gradients, *sampler.gradients(sampler.contaminants, filtered)])
+    return sampler.vectors(filtered_gradients), sampler.vectors(gradients)
+
+
+def suboptimal_route(
+    sampler: Sampler, simulation: GaussianMap, gradients: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray | None]:
+    """One sample each of N and V, for a map filter F that is not C⁻¹ (Appendix B).
+
+    For the sky s without noise, its spectrum S, and the whole map d::
+
+        N_ab = Cov( ∇T_a[F s], F ∇T_b[S⁻¹ s] ) / 3
+        V_ab = Cov( ∇T_a[F d], F C Fᵀ ∇T_b[F d] ) / 3
+
+    Parameters
+    ----------
+    sampler : Sampler
+        The shapes and the map filter.
+    simulation : GaussianMap
+        The sky s and the map d.
+    gradients : complex array (shape, field, n)
+        ∇T[F d] of the fitted shapes.
+
+    Returns
+    -------
+    response : pair of arrays, (shape, component) and (column, component)
+        The two sides of the covariance in N.
+    spread : (shape, component) array, or None
+        F C Fᵀ ∇T[F d]. It is None if Fᵀ is not known, or if C is not because the noise is the user's
+        `noise_sims`. V then comes from the probes: see `Averages.numerator_variance`.
+    """
+    filter = sampler.filter
+    observation = filter.observation
+    fields = len(observation.fields)
+    inverse_signal = inverse(observation.signal[:fields, :fields, : observation.lmax + 1])
+
+    signal_gradients = sampler.gradients(sampler.bispectra, filter.apply(simulation.signal))
+    # A third of this is the non-Gaussian part that gives the sky each bispectrum (Section IX).
+    perturbations = sampler.gradients(sampler.shapes, scale(inverse_signal, simulation.sky))
+    filtered_perturbations = _observe_and_filter(filter, perturbations)
+    response = sampler.vectors(signal_gradients), sampler.vectors(filtered_perturbations)
+
+    if filter.transpose is None or sampler.noise_sims is not None:
+        return response, None
+    return response, as_vectors(np.array([filtered_covariance(filter, gradient) for gradient in gradients]))
+
+
+def _observe_and_filter(filter: Filter, skies: np.ndarray) -> np.ndarray:
+    """The paper's C⁻¹ a or F a, for each a_lm in `skies`. They become maps first, as a filter needs."""
+    return np.array([filter.apply(filter.observation.observe(alm)) for alm in skies])
+
+
+def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Simulation `index` of the stream `seed`: its sky as a_lm, and its noise as maps, both in µK."""
+    sky_seed, noise_seed = private_seed("simulation", seed, index).spawn(2)
+    return observation.sky(sky_seed), observation.noise(noise_seed)
+
+
+def gaussian_map_and_twin(o: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`gaussian_map` for the observation `o`, and the twin of its noise.
+
+    The twin is what the same random numbers would give if the noise were even and there were no mask. It is
+    returned as a_lm (field, n) with the beam divided out, so that it can be added to the sky.
+    """
+    sky_seed, noise_seed = private_seed("simulation", seed, index).spawn(2)
+    noise, unit_noise = o.noise_and_twin(noise_seed)
+    exact = min(o.lmax, 2 * o.grid.nside) if o.grid.nside else o.lmax  # as far as the pixels are isotropic
+    twin = o.grid.adjoint(unit_noise * np.sqrt(o.grid.cell), exact)
+    twin = scale(np.sqrt(o.noise_power)[:, None] / np.abs(o.window).clip(1e-30), twin)
+    return o.sky(sky_seed), noise, resize(twin[: len(o.fields)], o.lmax)
+
+
+def unpadded(b: Bispectrum) -> Bispectrum:
+    """`b` without the last multipoles, where all its ℓ-filters vanish. Its T and ∇T then cost less."""
+    end = last_multipole(b)
+    return b if end == b.lmax else replace(b, filters=b.filters[..., : end + 1])
 
 
 @dataclass(frozen=True)
 class PipelineSampler:
-    """Draws from a pipeline that can only supply filtered simulations."""
+    """Makes each `Draw` from a pipeline that can only supply filtered simulations (end of Appendix B).
+
+    The pipeline's non-Gaussian part is ∇T[S⁻¹ s] / 3, filtered, so N is as in `suboptimal_route`.
+    """
 
     bispectra: tuple[Bispectrum, ...]
     pipeline: Pipeline
 
     def __call__(self, index: int) -> Draw:
-        filtered, perturbations = self.pipeline(index)
-        if len(perturbations) != len(self.bispectra):
+        """Simulation `index`."""
+        filtered, non_gaussian_parts = self.pipeline(index)
+        if len(non_gaussian_parts) != len(self.bispectra):
             raise InputError(
-                f"the pipeline gave {len(perturbations)} non-Gaussian parts: give one for each shape."
+                f"the pipeline gave {len(non_gaussian_parts)} non-Gaussian parts: give one for each shape."
             )
         lmax = common_layout(self.bispectra)[0]
         filtered = resize(np.atleast_2d(filtered), lmax).astype(complex)
-        g = as_vectors(np.array([cubic_gradient(b, filtered) for b in self.bispectra]))
-        vectors = as_vectors(
-            np.array([resize(np.atleast_2d(a), lmax) for a in (filtered, *perturbations)], complex)
-        )
-        return Draw(vectors[0], g, response=(g, 3 * vectors[1:]))
+        gradients = as_vectors(np.array([cubic_gradient(b, filtered) for b in self.bispectra]))
+        parts = np.array([resize(np.atleast_2d(alm), lmax) for alm in non_gaussian_parts], complex)
+        return Draw(as_vectors(filtered), gradients, response=(gradients, 3 * as_vectors(parts)))
 
 
 def direct_monte_carlo(
     bispectra: Sequence[Bispectrum], filter: Filter, sims: int, *, seed: int = 0
 ) -> np.ndarray:
-    """T[F d] of Gaussian simulations, as (simulation, shape): the slow way to the cubic term's variance."""
+    """The cubic term T[F d] of Gaussian maps d: the slow way to its variance ⟨T²⟩ (Section VII C).
+
+    Parameters
+    ----------
+    bispectra : sequence of Bispectrum
+        The shapes.
+    filter : Filter
+        The map filter F. The maps are drawn from its observation.
+    sims : int
+        The number of maps.
+    seed : int
+        The same seed gives the maps of an `Estimator` without shortcuts.
+
+    Returns
+    -------
+    (simulation, shape) array
+    """
     values = np.empty((sims, len(bispectra)))
     for index in range(sims):
         sky, noise = gaussian_map(filter.observation, seed, index)
