@@ -43,7 +43,7 @@ def template_power(cosmology: Cosmology, published: bool) -> Callable[[np.ndarra
     Notes
     -----
     On a triangle of sides near k, the first F is (k Mpc)^(2 (n_s − 1)) times the second. For "planck2018" at
-    k = 0.05/Mpc that is 1.23, so the published f_NL and σ are about 1.23 times those of the default.
+    k = 0.05/Mpc that is 1.23, so the published f_NL and σ are larger by about that factor.
     """
     if not published:
         return cosmology.potential_power
