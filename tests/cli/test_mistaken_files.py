@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import bispectra as bs
-from bispectra.cli import _parser
 
 Z = hp.pix2vec(16, np.arange(3072))[2]
 BARE = "--cosmology wmap3 --lmax 32 --beam-fwhm 300 --shapes local --sims 4 --json"
@@ -31,10 +30,9 @@ def test_each_mask_takes_its_own_column(estimate):
 @pytest.mark.parametrize(
     "flag", ["shapes", "column", "unit", "beam-column", "mask-threshold", "sigma0", "lmin", "by-lmax"]
 )
-def test_a_value_that_is_displaced_is_named(flag):
-    command = f"estimate map.fits --lmax 32 --beam-fwhm 0 --{flag} 2 --{flag} 3 --shapes 3"
-    with pytest.warns(bs.BispectraWarning, match=f"--{flag} is given twice"):
-        _parser().parse_args(command.split())
+def test_a_value_that_is_displaced_is_named(cli, flag):
+    run = cli(f"estimate absent.fits --lmax 32 --beam-fwhm 0 --{flag} 2 --{flag} 3 --shapes 3")
+    assert f"--{flag} is given twice" in run.warnings[0]
 
 
 def test_noise_in_a_column_of_the_skys_own_file(cli, small_map):
@@ -49,6 +47,7 @@ def test_noise_in_a_column_of_the_skys_own_file(cli, small_map):
     assert "--noise-unit" in cli(command, "bare.fits").refusal
 
 
+@pytest.mark.filterwarnings("ignore::bispectra.BispectraWarning")  # the forced model does not fit
 def test_the_library_finds_the_sky_among_the_noise_simulations(small_map):
     sky = hp.read_map(small_map)
     observation = bs.Observation(16, bs.Cosmology.preset("wmap3"), 32, beam=300)

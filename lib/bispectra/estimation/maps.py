@@ -22,7 +22,8 @@ _LARGEST_RMS_RATIO = 3
 _SAMPLE_SIZE = 4096
 """The number of pixels on which two maps are compared."""
 
-_SAME_MAP, _SHARES_THE_SKY = 0.999, 0.9
+_SAME_MAP = 0.999
+_SHARES_THE_SKY = 0.9
 """Correlations between a map of noise and a sky map. A half-difference has none."""
 
 

@@ -226,7 +226,8 @@ def _titled(file: Multipoles) -> str | None:
 
 def _recognise(file: Multipoles) -> tuple[dict[str, _Source], bool]:
     """The column of each spectrum that the file clearly holds, and whether that explains all its columns."""
-    table, columns = file.table, file.data
+    table = file.table
+    columns = file.data
     headed = _headed(file)
     if any(headed.values()):
         found = {name: _Source(file, indices[0]) for name, indices in headed.items() if len(indices) == 1}
@@ -258,7 +259,8 @@ def _recognise(file: Multipoles) -> tuple[dict[str, _Source], bool]:
 
 def _values(source: _Source, name: str, lmin: int | None, lmax: int | None) -> np.ndarray:
     """The column from ℓ = 0 to `lmax`, or to 2 at least, with its first value held below its first row."""
-    file, table = source.file, source.file.table
+    file = source.file
+    table = file.table
     power = file.values(source.index)
     finite = np.isfinite(power)
     start = 2 + int(finite[2:].argmax())
@@ -278,7 +280,8 @@ def _values(source: _Source, name: str, lmin: int | None, lmax: int | None) -> n
 
 def _refuse_dl(source: _Source, name: str, scale: float) -> None:
     """D_ℓ = ℓ(ℓ+1)N_ℓ/2π shows in a heading, in the text, or in the numbers. A heading N_ settles it."""
-    table, index = source.file.table, source.index
+    table = source.file.table
+    index = source.index
     heading = simplified(table.names[index])
     spectra = "|".join([*_FULL_NAMES.values(), *_SHORT_NAMES.values()])
     if re.match(rf"n(l|ell|{spectra}|$)", heading):
@@ -300,7 +303,8 @@ def _refuse_dl(source: _Source, name: str, scale: float) -> None:
 
 def _scale(source: _Source, given: str | None, peak: float) -> float:
     """µK² per unit of the column, by its heading, else by the text around the table, else by `given`."""
-    table, index = source.file.table, source.index
+    table = source.file.table
+    index = source.index
     parse = partial(temperature_scale, power=2)
     declared, mentioned = notes.units_in(table.notes)
     in_name = notes.SQUARED_UNIT.search(table.names[index])

@@ -270,13 +270,9 @@ class Survey:
         first = self.multipoles(field)[0]
         weights = [weight for c in self.channels if (weight := c.weight(field, last, first)) is not None]
         if not weights and field == "T":
-            raise InputError(
-                f"the survey {self.name} has no temperature: use fields E, or give it N_l of TT."
-            )
+            raise InputError("the survey has no temperature: use fields E, or give it N_l of TT.")
         if not weights:
-            raise InputError(
-                f"the survey {self.name} has no polarisation: use fields T, or give it noise_e or N_l of EE."
-            )
+            raise InputError("the survey has no polarisation: use fields T, or give it noise_e or N_l of EE.")
         return np.pad(1 / np.maximum(sum(weights), 1e-100), (0, lmax - last), "edge")
 
     def cl(self, cosmology: Cosmology, lmax: int | None = None, *, fields: str = "T") -> np.ndarray:
