@@ -55,6 +55,7 @@ MOVED = {
     "forecasting.specs": "shapes.names",
     "forecasting.units": "shapes.units",
     "theory.shapes": "shapes.paper",
+    "theory.templates": "shapes.templates",
     "theory.separation": "shapes.separation",
 }
 """The old path of a module, and its present one."""

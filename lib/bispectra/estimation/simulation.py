@@ -132,7 +132,3 @@ def simulate_map(
         sky[: len(fields)] += non_gaussian_part(reduce(add, shapes), sky[: len(fields)], cl, one_leg=one_leg)
     maps = grid.synthesis(scale(window, sky))
     return np.where(np.isinf(variance), np.nan, maps + draw_noise(grid, variance, colour, noise_seed))
-
-
-def _f():
-    from ..analysis import cuts
