@@ -13,12 +13,17 @@ from bispectra.estimation.montecarlo import Sampler
 from bispectra.observation.noise import draw_noise
 
 from .analysis import real_file
+from .measure import print_heading, print_row
 from .planck import COSMOLOGY, INJECTED, MASK, noise
 
 
 def shrunk_planck(nside: int, fields: str) -> tuple[bs.Observation, list[bs.Bispectrum]]:
-    """Planck on a smaller sphere: every function of l is squeezed, so each pixel sees what Planck's does."""
-    step, (depth, noise_cl) = 2048 // nside, noise(nside, fields)
+    """Planck's model and shapes in `fields`, on a smaller sphere of this `nside`.
+
+    Every function of l is squeezed, so that each pixel sees what Planck's does.
+    """
+    step = 2048 // nside
+    depth, noise_cl = noise(nside, fields)
     spectra = {name: cl[::step] * step**2 for name, cl in COSMOLOGY.spectra(6000).items()}
     mask = bs.files.read_mask(real_file(MASK), nside)
     model = {"noise_variance": depth, "noise_cl": noise_cl * step**2, "beam": 5.0 * step, "mask": mask}
@@ -29,10 +34,14 @@ def shrunk_planck(nside: int, fields: str) -> tuple[bs.Observation, list[bs.Bisp
 
 
 def paired_estimators(o: bs.Observation, shapes: list[bs.Bispectrum]) -> tuple[Estimator, Estimator]:
-    """With shortcuts, and without. Their skies and noise share the multipoles up to l = nside."""
+    """Estimators of the `shapes` for the observation `o`, with shortcuts and without.
+
+    Their simulated skies and noise share the multipoles up to l = nside.
+    """
     filters = [bs.ConjugateGradientFilter(o, shortcuts=s) for s in (True, False)]
     quick, exact = (Estimator(shapes, f, fisher_every=1, control=False) for f in filters)
-    coarse, nside = filters[0].stand_in(1).observation, o.grid.nside or 0
+    coarse = filters[0].stand_in(1).observation
+    nside = o.grid.nside or 0
 
     def draw(o: bs.Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         sky, first, second = private_seed("simulation", seed, index).spawn(3)
@@ -54,7 +63,10 @@ def _alter(estimator: Estimator, **changes: Any) -> None:
 
 
 def compare(fields: str, nside: int, sims: int) -> None:
-    """A shift holds Monte Carlo noise too. What two halves of the simulations agree on is free of it."""
+    """Print what the shortcuts move in `fields` at `nside`, with `sims` simulations on each route.
+
+    A shift holds Monte Carlo noise too. What two halves of the simulations agree on is free of it.
+    """
     o, shapes = shrunk_planck(nside, fields)
     estimators = paired_estimators(o, shapes)
     maps = [o.observe(o.sky(2 * i)) + o.noise(2 * i + 1) for i in range(32)]
@@ -70,7 +82,9 @@ def compare(fields: str, nside: int, sims: int) -> None:
         quick, exact = (getattr(estimates[0], kind).sigma for estimates in stages[1])
         values = np.array([[[getattr(e, kind).value for e in route] for route in stage] for stage in stages])
         first, whole = (values[:, 0] - values[:, 1]) / exact
-        shift, common = np.mean(whole**2, axis=0), np.mean(first * (2 * whole - first), axis=0).clip(0)
+        second = 2 * whole - first
+        shift = np.mean(whole**2, axis=0)
+        common = np.mean(first * second, axis=0).clip(0)
         print(
             f"{kind}: f_NL moves by {(shift**0.5).round(3)} σ rms, {(common**0.5).round(3)} in both halves "
             f"(target 0.05); σ by {(100 * (quick / exact - 1)).round(2)}% (target 1)"
@@ -90,24 +104,29 @@ HARD = [
 
 def hard_solves() -> None:
     """Where the signal far exceeds the noise. The baseline is the solver without shortcuts."""
-    print("\nOne solve with Planck's mask, to lmax = 2 nside (target: a ratio of 5)\n")
-    print(
-        "| Map | Iterations | Time (s) | Ratio | Difference | Ratio for a simulation |\n" + "|---" * 6 + "|"
+    print_heading(
+        "One solve with Planck's mask, to lmax = 2 nside (target: a ratio of 5)",
+        ["Map", "Iterations", "Time (s)", "Ratio", "Difference", "Ratio for a simulation"],
     )
     for fields, nside, beam, level in HARD:
-        variance = (np.radians(level / 60) * nside) ** 2 * 3 / np.pi * np.array([[1], [3], [3]])
+        variance_of_i = (np.radians(level / 60) * nside) ** 2 * 3 / np.pi
+        variance = variance_of_i * np.outer([1] if fields == "T" else [1, 3, 3], np.ones(12 * nside**2))
         mask = bs.files.read_mask(real_file(MASK), nside)
-        variance = variance[: 1 if fields == "T" else 3] * np.ones(12 * nside**2)
         o = bs.Observation(
             nside, COSMOLOGY, 2 * nside, noise_variance=variance, beam=beam, mask=mask, fields=fields
         )
         exact, quick = (bs.ConjugateGradientFilter(o, shortcuts=s) for s in (False, True))
-        (a, slow), (b, fast), (_, loose) = (_timed_solve(f) for f in (exact, quick, quick.stand_in(10)))
-        difference = np.linalg.norm(a - b) / np.linalg.norm(a)
-        print(
-            f"| {fields}, nside {nside}, {beam}′, {level} µK·arcmin | {exact.iterations} | {slow:.1f} | "
-            f"{slow / fast:.1f} | {difference:.0e} | {slow / loose:.1f} |",
-            flush=True,
+        exact_alm, slow = _timed_solve(exact)
+        quick_alm, fast = _timed_solve(quick)
+        _, loose = _timed_solve(quick.stand_in(10))
+        difference = np.linalg.norm(exact_alm - quick_alm) / np.linalg.norm(exact_alm)
+        print_row(
+            f"{fields}, nside {nside}, {beam}′, {level} µK·arcmin",
+            exact.iterations,
+            f"{slow:.1f}",
+            f"{slow / fast:.1f}",
+            f"{difference:.0e}",
+            f"{slow / loose:.1f}",
         )
 
 

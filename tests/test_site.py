@@ -50,12 +50,12 @@ Folded text.
 }
 
 
-def notebook(name):
+def notebook(name, text=""):
     """A notebook that would fail if it were run."""
     table = new_output("display_data", {"text/markdown": "| x |\n|---|\n| stored cell |"})
     widget = {"application/vnd.jupyter.widget-view+json": {"model_id": "0"}, "text/plain": "a slider"}
     cells = [
-        new_markdown_cell(f"# {name}\n\n$$a^2$$\n\n## Try it!"),
+        new_markdown_cell(f"# {name}\n\n$$a^2$$\n\n## Try it!\n\n{text}"),
         new_code_cell("1 / 0", outputs=[table, new_output("display_data", widget)]),
     ]
     return nbformat.writes(new_notebook(cells=cells, metadata={"language_info": {"name": "python"}}))
@@ -65,7 +65,9 @@ def build(root, pages):
     """Write the `pages` and the notebooks under `root`, and build its site. Returns the finished process."""
     files = {"notebooks/04_unstored.ipynb": notebook("04"), **pages}
     for name in NOTEBOOKS:
-        files[f"notebooks/{name}.ipynb"] = files[f"results/paper/{name}/{name}.ipynb"] = notebook(name)
+        source = f"notebooks/{name}.ipynb"
+        files[source] = notebook(name)
+        files[f"results/paper/{name}/{name}.ipynb"] = notebook(name, f"[source](../../../{source})")
     for name, text in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(text, encoding="utf-8")
@@ -110,6 +112,7 @@ def test_links_lead_where_they_do_on_github(site):
 def test_files_that_are_not_pages_are_served(site):
     found = links(site, "results/paper/README.html")
     assert found["source"] == "../../notebooks/01_first.ipynb"
+    assert links(site, "results/paper/02_second/02_second.html")["source"].endswith("02_second.ipynb")
     assert all((site / "results/paper" / target).is_file() for target in found.values())
 
 

@@ -88,11 +88,11 @@ def stored_notebook(app: Sphinx, name: str) -> str | None:
     return page if page in app.env.found_docs else None
 
 
-def page_showing(app: Sphinx, target: Path, also_linked: set[Path]) -> str | None:
+def page_showing(app: Sphinx, target: Path, at_hand: set[Path]) -> str | None:
     """The page of the `app` that shows the file or folder `target`, if there is one.
 
-    A stored notebook stands for its tables and for its source. But if it is among the files that are
-    `also_linked` from the same page, then a link to the source means the source itself.
+    A stored notebook stands for its tables and for its source. But if it is `at_hand` already, being the
+    linking page or linked from it, then a link to the source means the source itself.
     """
     pages = {repository_path(app, page): page for page in app.env.found_docs}
     if target in pages or target.is_dir():
@@ -100,7 +100,7 @@ def page_showing(app: Sphinx, target: Path, also_linked: set[Path]) -> str | Non
     root = Path(app.config.repository)
     if target.parent == root / "notebooks" and target.suffix == ".ipynb":
         page = stored_notebook(app, target.stem)
-        return page if page and repository_path(app, page) not in also_linked else None
+        return page if page and repository_path(app, page) not in at_hand else None
     if target.parent.parent == root / "results" / "paper" and target.suffix == ".md":
         return stored_notebook(app, target.parent.name)
     return None
@@ -121,7 +121,7 @@ def resolve_links(app: Sphinx, document: nodes.document, page: str) -> None:
     for link, target in targets.items():
         if not target.exists() or not target.is_relative_to(app.config.repository):
             LOGGER.warning("the link %s leads to no file of the repository", link["refuri"], location=link)
-        elif shown := page_showing(app, target, set(targets.values())):
+        elif shown := page_showing(app, target, {own_file, *targets.values()}):
             link["refuri"] = app.builder.get_relative_uri(page, shown) + anchor_on(app, shown, link)
         elif target.is_dir():  # a static site cannot list a folder
             link.replace_self(link.children)
