@@ -172,7 +172,7 @@ def test_bad_requests_are_refused():
     with pytest.raises(bs.InputError, match="4 or more"):
         bs.Estimator(shapes, filter).run(2)
     with pytest.raises(bs.InputError, match="degenerate"):
-        bs.Estimator([shapes[0], shapes[0]], filter).run(4).estimate()
+        _ = bs.Estimator([shapes[0], shapes[0]], filter).run(4).fisher
 
 
 def test_a_contaminant_is_passed_over_only_if_it_is_the_shape():

@@ -5,7 +5,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+import warnings
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count, islice
 from pathlib import Path
@@ -175,6 +177,33 @@ def test_a_task_that_kills_dask_workers_is_a_worker_error(cluster):
         bs.dask_workers(cluster.scheduler_address) as workers,
     ):
         list(workers.map(die, [0]))
+
+
+def test_a_dask_cluster_that_loses_its_last_worker_says_so_and_goes_on_with_a_new_one(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("bispectra.estimation.workers._POLL_SECONDS", 0.05, raising=False)
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0, "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    messages = []
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster,
+        bs.dask_workers(cluster.scheduler_address) as workers,
+        warnings.catch_warnings(action="always"),
+    ):
+
+        def start_a_worker(message, *_):
+            messages.append(str(message))
+            cluster.scale(1)
+
+        cluster.scale(0)
+        while workers.recount():
+            time.sleep(0.01)
+        warnings.showwarning = start_a_worker
+        rescue = threading.Timer(20, cluster.scale, [1])  # so that silence is a failure, and not a hang
+        rescue.start()
+        assert list(workers.map(str, range(2))) == ["0", "1"]
+        rescue.cancel()
+    assert any("last worker has gone" in message for message in messages)
 
 
 def test_a_growing_cluster_is_given_more_tasks():

@@ -14,8 +14,14 @@ from ..filters.coarse import coarse_model, coarse_reach, holds_lmax
 from ..observation.model import Observation
 
 _SIMS = 6
-_GROSS_OVERALL, _GROSS_FILTERED, _GROSS_BAND, _MILD_BAND = 2.5, 1.5, 10.0, 1.25
-"""Factors by which the power may be off: in most bands, or in any one beyond its scatter."""
+_GROSS_OVERALL = 2.5
+"""A map is refused if its power is off by this factor in most bands."""
+_GROSS_FILTERED = 1.5
+"""The same for the filtered map."""
+_GROSS_BAND = 10.0
+"""A map is refused if any one band is off by this factor, beyond its scatter."""
+_MILD_BAND = 1.25
+"""A band that is off by this factor, and by more than chance, draws a warning."""
 
 _UNIT = "`files.read_map(unit=)|--unit`"
 NOISE_REMEDIES = (
@@ -25,7 +31,7 @@ NOISE_REMEDIES = (
 
 
 def object_to(message: str, *, gross: bool, force: bool) -> None:
-    """Refuse a `gross` fault of the model, unless `force`. Otherwise warn."""
+    """Refuse a `gross` fault of the model with `message`, unless `force`. Otherwise only warn of it."""
     if gross and not force:
         raise InputError(f"{message}; or give `force=True|--force` to go on regardless.")
     warnings.warn(f"{message}. The result assumes the model.", BispectraWarning, stacklevel=3)
@@ -34,7 +40,8 @@ def object_to(message: str, *, gross: bool, force: bool) -> None:
 def beyond_chance(ratio: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     """By what logarithm a `ratio` of powers lies outside four standard deviations from 1.
 
-    They are those of its cube root, which is nearly Gaussian even with few modes.
+    `scatter` is the standard deviation of the ratio. The test is made on its cube root, which is nearly
+    Gaussian even with few modes. The result is 0 for a ratio that chance can explain.
     """
     margin = 4 * scatter / 3
     return np.abs(np.log(ratio / ratio.clip(np.maximum(1 - margin, 0.1) ** 3, (1 + margin) ** 3)))
@@ -45,9 +52,13 @@ class PowerCheck:
     """Band powers of a map and the mean of its simulations, as (field, band): in µK², unless `filtered`."""
 
     fields: str
+    """Those of the rows: "T", "E" or "TE"."""
     ell: np.ndarray
+    """(band,): the centre of each band."""
     measured: np.ndarray
+    """The map's power."""
     expected: np.ndarray
+    """The mean power of the simulations."""
     scatter: np.ndarray
     """Of the logarithm of their ratio."""
     filtered: bool = False
@@ -56,27 +67,45 @@ class PowerCheck:
     """What is plainly wrong with the map, whatever its power."""
 
     def verify(self, *, force: bool = False, used: np.ndarray | None = None) -> None:
-        """Refuse a gross mismatch, unless `force`, and warn of a mild one. `used` is (field, l)."""
-        for i, field in enumerate(self.fields):
-            bands = np.ones(len(self.ell), bool) if used is None else used[i, self.ell.astype(int)]
-            if not bands.any():
-                continue
-            ratio = np.maximum(self.measured[i] / self.expected[i], 1 if self.filtered else 1e-300)[bands]
-            ell, scatter = self.ell[bands], self.scatter[i, bands]
-            excess = beyond_chance(ratio, scatter)
-            worst, typical = int(excess.argmax()), float(np.median(ratio))
-            limit = _GROSS_FILTERED if self.filtered else _GROSS_OVERALL
-            overall = abs(np.log(typical)) > max(np.log(limit), 0 if excess.any() else 2 * np.median(scatter))
-            gross = overall or excess[worst] > np.log(_GROSS_BAND) or bool(self.cause)
-            if not gross and not ((excess > 0) & (np.abs(np.log(ratio)) > np.log(_MILD_BAND))).any():
-                continue
-            size = typical if overall else ratio[worst]
-            message = (
-                f"the {'filtered ' * self.filtered}map's {field} power is {size:.3g} times the model's"
-                f"{'' if overall else f' near l = {ell[worst]:.0f}'}: "
-                f"{self.cause or self._likely_cause(field, typical, ell[worst], overall)}"
-            )
-            object_to(message, gross=gross, force=force)
+        """Refuse a gross mismatch between the map and the model, and warn of a mild one.
+
+        Parameters
+        ----------
+        force : bool
+            Whether to warn in place of refusing.
+        used : (field, l) bool array, optional
+            The multipoles that go into the estimate. Bands that are centred elsewhere are passed over.
+        """
+        for row in range(len(self.fields)):
+            bands = np.ones(len(self.ell), bool) if used is None else used[row, self.ell.astype(int)]
+            if bands.any():
+                self._verify_field(row, bands, force)
+
+    def _verify_field(self, row: int, bands: np.ndarray, force: bool) -> None:
+        ratio = np.maximum(self.measured[row] / self.expected[row], 1 if self.filtered else 1e-300)[bands]
+        ell = self.ell[bands]
+        scatter = self.scatter[row, bands]
+        excess = beyond_chance(ratio, scatter)
+        worst = int(excess.argmax())
+        typical = float(np.median(ratio))
+
+        limit = np.log(_GROSS_FILTERED if self.filtered else _GROSS_OVERALL)
+        if not excess.any():  # on a small patch, chance alone can move every band that far
+            limit = max(limit, 2 * np.median(scatter))
+        overall = bool(abs(np.log(typical)) > limit)
+        gross = overall or excess[worst] > np.log(_GROSS_BAND) or bool(self.cause)
+        mild = ((excess > 0) & (np.abs(np.log(ratio)) > np.log(_MILD_BAND))).any()
+        if not gross and not mild:
+            return
+
+        field = self.fields[row]
+        subject = "filtered map" if self.filtered else "map"
+        if overall:
+            size = f"{typical:.3g} times the model's"
+        else:
+            size = f"{ratio[worst]:.3g} times the model's near l = {ell[worst]:.0f}"
+        cause = self.cause or self._likely_cause(field, typical, ell[worst], overall)
+        object_to(f"the {subject}'s {field} power is {size}: {cause}", gross=gross, force=force)
 
     def _likely_cause(self, field: str, typical: float, ell: float, overall: bool) -> str:
         noise = "the noise" if field == "T" else "the noise of Q and U (`noise_variance|--noise-rms-pol`)"
@@ -102,15 +131,34 @@ class PowerCheck:
 
 
 def check_power(observation: Observation, maps: np.ndarray) -> PowerCheck:
-    """The power of the masked `maps` and of the model, in bands up to the observation's lmax."""
+    """The power of a masked map beside that of its model, as ℓ(ℓ+1)C_ℓ/2π in bands up to lmax.
+
+    Parameters
+    ----------
+    observation : Observation
+        The model. Its power is the mean of a few simulations, through the same mask.
+    maps : (Stokes, pixel) array
+        The map in µK.
+
+    Returns
+    -------
+    PowerCheck
+        Its `PowerCheck.verify` refuses a model that does not fit.
+    """
     return check_powers(observation, [maps])[0]
 
 
 def check_powers(
     observation: Observation, skies: Iterable[np.ndarray], *, shortcuts: bool = False
 ) -> list[PowerCheck]:
-    """The same for several maps, beside one set of simulations: with `shortcuts`, coarse ones if they do."""
-    o, rng, ell = observation, np.random.default_rng(private_seed("check")), np.arange(observation.lmax + 1)
+    """`check_power` for each of the maps `skies`, beside one set of simulations of the `observation`.
+
+    With `shortcuts`, the simulations are made at half the nside if that grid reaches lmax.
+    """
+    o = observation
+    rng = np.random.default_rng(private_seed("check"))
+    ell = np.arange(o.lmax + 1)
+    fsky = _tapered_fsky(o)
 
     def spectrum(model: Observation, values: np.ndarray) -> np.ndarray:
         values = model.clean(values)
@@ -126,13 +174,13 @@ def check_powers(
         return PowerCheck(o.fields, *_bands(spectrum(o, maps), sims, fsky), cause=cause if flat else "")
 
     reach = coarse_reach(o) if shortcuts and holds_lmax(o) else None
-    model, fsky = coarse_model(o, reach) if reach else o, _tapered_fsky(o)
+    model = coarse_model(o, reach) if reach else o
     sims = [spectrum(model, model.observe(model.sky(rng)) + model.noise(rng)) for _ in range(_SIMS)]
     return [check(maps) for maps in skies]
 
 
 def check_filtered_power(estimator: Estimator, data: np.ndarray | Measurement) -> PowerCheck:
-    """The same for the filtered map, beside the latest simulations of an estimator that has run.
+    """The power of the filtered map `data`, beside the latest simulations of an `estimator` that has run.
 
     C⁻¹ trusts the model above lmax and down to the noise. So a noise level that is too low can
     spoil it, and fake a detection, in a map whose power below lmax is as expected.

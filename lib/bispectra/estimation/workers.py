@@ -6,7 +6,7 @@ import signal
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -28,19 +28,28 @@ _DIED = (
     "a worker died, perhaps for lack of memory: run again, with fewer workers if so. "
     "A checkpoint keeps the simulations so far."
 )
+_NONE_LEFT = (
+    "the cluster's last worker has gone, perhaps for lack of memory or time, so the run is waiting: start "
+    "another worker, or stop the run. A checkpoint keeps the simulations so far."
+)
+_POLL_SECONDS = 2.0
+"""How often a run that is waiting asks a cluster whether it still has workers."""
 _held: dict[str, Callable[[int], Any]] = {}
 """In a worker: the job that it was last sent."""
 
 
 @dataclass(frozen=True)
 class Workers:
-    """An executor, how many tasks it runs at once, and the threads that each may use."""
+    """Where to run the simulations."""
 
     executor: Executor
+    """Any `concurrent.futures.Executor`."""
     count: int
+    """How many tasks it runs at once."""
     threads: int = 1
+    """How many threads each task may use."""
     recount: Callable[[], int] | None = None
-    """The present `count` of a cluster that can grow."""
+    """For a cluster that can grow or shrink: a function that returns its present `count`."""
 
     def __post_init__(self) -> None:
         if self.count < 1 or self.threads < 1:
@@ -49,12 +58,13 @@ class Workers:
             )
 
     def map(self, job: Callable[[int], Any], indices: Iterable[int]) -> Generator[Any, None, None]:
-        """job(i) for each index, in order, with few results in memory at once.
+        """Yield ``job(i)`` for each of `indices`, in order, with few results in memory at once.
 
-        Tasks name the job by a token. It travels only with the first tasks, and again
-        if a worker reports that it lacks it.
+        The job holds the map filter, which is large. So it travels only with the first task of each worker,
+        and later tasks name it by a token. It is sent again if a worker reports that it lacks it.
         """
-        token, waiting = uuid.uuid4().hex, enumerate(indices)
+        token = uuid.uuid4().hex
+        waiting = enumerate(indices)
         running: dict[Future, tuple[int, int]] = {}
         finished: dict[int, Any] = {}
         turn = 0
@@ -77,7 +87,7 @@ class Workers:
                         continue
                     if not running:
                         return
-                    future = min(wait(running, return_when=FIRST_COMPLETED).done, key=running.__getitem__)
+                    future = min(self._wait_for_one(running), key=running.__getitem__)
                     position, index = running.pop(future)
                     if (result := future.result()) is None:
                         submit(position, index, send=True)
@@ -91,6 +101,19 @@ class Workers:
             if not isinstance(self.executor, ProcessPoolExecutor):
                 for future in running:
                     future.cancel()
+
+    def _wait_for_one(self, futures: Collection[Future]) -> set[Future]:
+        """Those of `futures` that are done, once there are any.
+
+        A cluster that has lost all its workers keeps its tasks for new ones, which a batch queue may yet
+        bring. So we go on waiting, but say why.
+        """
+        warned = False
+        while not (done := wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done):
+            if not warned and self.recount is not None and self.recount() == 0:
+                warned = True
+                warnings.warn(_NONE_LEFT, BispectraWarning, stacklevel=1)
+        return done
 
 
 def _work(token: str, job: Callable[[int], Any] | None, index: int, threads: int) -> tuple[Any] | None:
@@ -124,7 +147,15 @@ class _Processes(ProcessPoolExecutor):
 
 @contextmanager
 def local_workers(count: int, threads: int | None = None) -> Iterator[Workers]:
-    """Processes on this machine, which by default share its cores evenly and end with this process."""
+    """A context with workers that are processes on this machine. They end with it, or with this process.
+
+    Parameters
+    ----------
+    count : int
+        The number of processes.
+    threads : int, optional
+        The threads of each. By default they share the cores evenly.
+    """
     if count < 1:
         raise InputError(f"there are {count} workers: give 1 or more.")
     with _Processes(count, multiprocessing.get_context("spawn"), _follow_parent) as pool:
@@ -144,7 +175,15 @@ def _follow_parent() -> None:
 
 @contextmanager
 def mpi_workers(threads: int = 1) -> Iterator[Workers | None]:
-    """Under mpiexec, rank 0 gets the other ranks as workers. They serve it, and then get None."""
+    """A context in which, under mpiexec, rank 0 gets the other ranks as its workers.
+
+    The other ranks serve it until it leaves the context. Only then do they enter, and they get None.
+
+    Parameters
+    ----------
+    threads : int
+        The threads of each rank.
+    """
     try:
         from mpi4py import MPI
         from mpi4py.futures import MPICommExecutor
@@ -167,7 +206,15 @@ def mpi_workers(threads: int = 1) -> Iterator[Workers | None]:
 
 @contextmanager
 def dask_workers(scheduler: str, threads: int = 1) -> Iterator[Workers]:
-    """A running Dask cluster, by its scheduler's address or scheduler file. Each Dask thread runs a task."""
+    """A context with the workers of a running Dask cluster. Each of their Dask threads runs a task.
+
+    Parameters
+    ----------
+    scheduler : str
+        The address of the cluster's scheduler, or the path of its scheduler file.
+    threads : int
+        The threads of each task.
+    """
     try:
         from distributed import Client, KilledWorker
         from distributed.comm import CommClosedError
@@ -185,7 +232,10 @@ def dask_workers(scheduler: str, threads: int = 1) -> Iterator[Workers]:
         warnings.filterwarnings("ignore", "Sending large graph")
 
         def count() -> int:
-            return sum(client.nthreads().values())
+            try:
+                return sum(client.nthreads().values())
+            except (OSError, RuntimeError) as error:  # the client has lost its scheduler, or given it up
+                raise CommClosedError from error
 
         try:
             if not count():
