@@ -85,6 +85,12 @@ def run_command(command: list[str]) -> tuple[dict[str, Any], Run]:
     return json.loads(printed.getvalue()), finish.call_args.args[0]
 
 
+def joint_values(estimate: bs.Estimate) -> np.ndarray:
+    """The amplitudes of the joint fit in an `estimate`."""
+    assert estimate.joint is not None, "the three shapes are not degenerate"
+    return estimate.joint.value
+
+
 def timed_command(command: list[str], fields: str) -> dict[str, Any]:
     """The JSON of a `command` for `fields`, with its time and its peak memory, measured and foreseen, in GB.
 
@@ -102,7 +108,7 @@ def timed_command(command: list[str], fields: str) -> dict[str, Any]:
     printed, run = run_command(command)
     cost = {"time": time.perf_counter() - start, "memory": peak_memory(), "foreseen": foreseen[0]}
     gaussian = bs.files.read_map(Path(command[1]).with_name("gaussian.fits"), fields=fields).values
-    response = run.estimate().joint.value - run.estimator.estimate(gaussian).joint.value
+    response = joint_values(run.estimate()) - joint_values(run.estimator.estimate(gaussian))
     return {**printed, **cost, "response": response}
 
 
@@ -151,7 +157,7 @@ def analyses(fields: str, nsides: tuple[int, ...], *, baseline: bool = False) ->
 
 
 def responses(nside: int = 512, skies: int = 40) -> None:
-    """The response in T over many `skies` at `nside`. One sky's depends on the power in its largest scales."""
+    """The response in T over many `skies` at `nside`. One sky's depends on its large-scale power."""
     lmax = nside * 2000 // 2048
     with tempfile.TemporaryDirectory() as folder:
         command = write_inputs(Path(folder), nside, lmax, "T")
@@ -160,7 +166,7 @@ def responses(nside: int = 512, skies: int = 40) -> None:
 
     def fit(fnl: dict[str, float], seed: int) -> np.ndarray:
         sky = bs.simulate_map(nside, COSMOLOGY, lmax, fnl, seed=seed, **model)
-        return run.estimator.estimate(sky).joint.value
+        return joint_values(run.estimator.estimate(sky))
 
     found = [fit(INJECTED, seed) - fit(GAUSSIAN, seed) for seed in range(1, skies + 1)]
     mean = np.mean(found, axis=0)
