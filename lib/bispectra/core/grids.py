@@ -42,7 +42,7 @@ class Grid:
 
     @classmethod
     def healpix(cls, nside: int) -> "Grid":
-        """The HEALPix grid of 12 `nside`² pixels, in RING order."""
+        """The HEALPix grid of the resolution `nside`, with 12 nside² pixels in RING order."""
         if not isinstance(nside, int | np.integer) or not 1 <= nside <= MAX_NSIDE:
             raise InputError(f"nside is {nside}: give a whole number from 1 to {MAX_NSIDE}.")
         rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()

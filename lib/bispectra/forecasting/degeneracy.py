@@ -54,7 +54,7 @@ def degenerate_sets(
         raise InputError(f"the matrix has shape {matrix.shape}: give a row and a column for each name.")
     information = np.diagonal(matrix)
     if (empty := ~(information > 0)).any():
-        raise InputError(f"the shape {names[empty.argmax()]} has no signal: drop it, or raise lmax.")
+        raise InputError(f"the shape {names[int(empty.argmax())]} has no signal: drop it, or raise lmax.")
     errors = np.sqrt(_MARGIN * np.maximum(accuracy, _BEST_ACCURACY) * information)
     scaled = (matrix + matrix.T) / 2 / np.outer(errors, errors)
 
