@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from ..core.bispectrum import Bispectrum, same_cosmology
-from ..core.errors import InputError
 from ..estimation.checkpoint import Checkpoint
 from ..forecasting.forecasts import fast_shape
 from ..observation.model import Observation
@@ -76,13 +75,7 @@ class AnalysisShapes:
     def _make(self, shape: str | Bispectrum, lmax: int) -> Bispectrum:
         """`shape` up to `lmax`, in its fastest form."""
         o = self._observation
-        if isinstance(shape, Bispectrum):
-            if shape.lmax < o.lmax or shape.fields != o.fields:
-                raise InputError(
-                    f"{shape} does not cover lmax {o.lmax} and fields {o.fields}: make it for those."
-                )
-            shape = shape.truncated(lmax)
-        elif (kept := self._kept(shape, lmax)) is not None:
+        if isinstance(shape, str) and (kept := self._kept(shape, lmax)) is not None:
             return kept
         cl = o.cl()[..., : lmax + 1]
         return fast_shape(shape, self._cosmology, lmax, cl, fields=o.fields, evaluations=_EVALUATIONS)
