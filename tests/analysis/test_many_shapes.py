@@ -141,7 +141,7 @@ def test_a_checkpoint_serves_any_subset_or_order_and_loses_nothing(tmp_path, mak
     filter = make_filter(MODEL)
 
     def run(shapes, sims, folder=None):
-        estimator = bs.Estimator(shapes, filter, contaminants=[A + C], checkpoint=folder)
+        estimator = bs.Estimator(shapes, filter, contaminants=[shape("d", ELL % 2)], checkpoint=folder)
         return estimator.run(sims).estimate(SKY)
 
     def compare(shapes, asked, sims):
