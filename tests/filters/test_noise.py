@@ -81,6 +81,24 @@ def test_bad_spectra_are_refused(noise, message):
         bs.Observation(4, oracles.toy_spectra(), 8, noise_cl=noise)
 
 
+def polarised(noise_cl):
+    return bs.Observation(4, oracles.toy_spectra(), 8, noise_cl=noise_cl, fields="TE").noise_cl(11)
+
+
+def test_the_rows_of_anafast_are_taken_and_bb_defaults_to_ee():
+    np.testing.assert_array_equal(polarised(np.vstack([RED, -RED])), polarised(RED))
+    for without_bb in (RED[:2], {"TT": RED[0], "EE": RED[1]}):
+        np.testing.assert_array_equal(polarised(without_bb), polarised(RED[[0, 1, 1]]))
+
+
+def test_a_spectrum_that_starts_late_is_held_with_a_warning_but_a_gap_is_refused():
+    for late in (np.where(ELL < 5, np.nan, RED), np.ma.array(RED, mask=np.tile(ELL < 5, (3, 1)))):
+        with pytest.warns(bs.BispectraWarning, match="starts at l = 5.*lmin=5"):
+            np.testing.assert_array_equal(polarised(late), polarised(RED[:, ELL.clip(5)]))
+    with pytest.raises(bs.InputError, match="not finite at l = 7"):
+        polarised(np.where((ELL < 5) | (ELL == 7), np.nan, RED))
+
+
 def test_masked_arrays_are_honoured_or_refused():
     hidden = np.arange(192) < 48
     masked = np.ma.array(np.ones(192), mask=hidden)

@@ -52,3 +52,8 @@ def test_bad_pixels_must_be_masked():
     assert not o.clean(np.where(o.weight > 0, 0, np.nan)).any()
     with pytest.raises(bs.InputError, match="UNSEEN"):
         o.clean(np.full(o.grid.npix, hp.UNSEEN))
+
+
+@pytest.mark.parametrize("fields", ["T", "E", "TE"])
+def test_cl_has_three_axes_for_any_fields(fields):
+    assert oracles.toy_observation(fields, lmax=6).cl().shape == (len(fields), len(fields), 7)

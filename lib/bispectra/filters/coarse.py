@@ -20,12 +20,24 @@ _FAINT = 0.15
 
 
 def coarse_reach(o: Observation) -> int | None:
-    """The last multipole of the model at half the nside, or None if that grid cannot carry the signal."""
+    """How far a model at half the nside must follow the sky.
+
+    Parameters
+    ----------
+    o
+        The model at the full nside.
+
+    Returns
+    -------
+    int or None
+        The last multipole, or None if a grid of half the nside cannot carry the signal.
+    """
     nside = o.grid.nside or 0
     if nside < 16 or nside & (nside - 1):
         return None
     bright = (_FAINT * o.noise_cl(o.sky_lmax) < np.diagonal(o.smoothed_signal).T).any(axis=0)
-    reach = min(o.sky_lmax, max(11 * min(o.lmax, nside) // 10, int(np.flatnonzero(bright).max(initial=0))))
+    last_bright = int(np.flatnonzero(bright).max(initial=0))
+    reach = min(o.sky_lmax, max(11 * min(o.lmax, nside) // 10, last_bright))
     return reach if reach <= 1.25 * nside else None
 
 
@@ -35,18 +47,29 @@ def holds_lmax(o: Observation) -> bool:
 
 
 def coarse_model(o: Observation, reach: int) -> Observation:
-    """The same sky, window and noise at half the nside, up to l = `reach`."""
+    """The same sky, window and noise at half the nside.
+
+    Parameters
+    ----------
+    o
+        The model at the full nside.
+    reach
+        The last multipole of the new model's sky, from `coarse_reach`.
+    """
     assert o.grid.nside
     new = copy.copy(o)
     new.forget()
-    new.grid, new.lmax, new.sky_lmax = Grid.healpix(o.grid.nside // 2), min(o.lmax, o.grid.nside), reach
+    new.grid = Grid.healpix(o.grid.nside // 2)
+    new.lmax = min(o.lmax, o.grid.nside)
+    new.sky_lmax = reach
     children = _children(new.grid)
     new.weight = np.array([row[children].sum(axis=1) for row in o.weight])
     new.area = new.grid.cell
     if o.colour is not None:  # a mask raises V, but leaves the coloured noise as it is in the other children
         roots = np.array([np.sqrt(row[children]).sum(axis=1) for row in o.weight])
         new.area = (o.grid.cell * roots**2 / new.weight.clip(1e-300)).astype(np.float32)
-    new.signal, new.window = o.signal[..., : reach + 1], o.window[:, : reach + 1]
+    new.signal = o.signal[..., : reach + 1]
+    new.window = o.window[:, : reach + 1]
     new.colour = None if o.colour is None else o.colour[:, : reach + 1]
     return new
 
@@ -54,33 +77,50 @@ def coarse_model(o: Observation, reach: int) -> Observation:
 def _children(grid: Grid) -> np.ndarray:
     """(pixel, 4): the pixels within each, at twice the nside. Their order is that of (x, y) in binary."""
     assert grid.nside
-    coarse, fine = (ducc0.healpix.Healpix_Base(n * grid.nside, "RING") for n in (1, 2))
+    coarse = ducc0.healpix.Healpix_Base(grid.nside, "RING")
+    fine = ducc0.healpix.Healpix_Base(2 * grid.nside, "RING")
     first = 4 * coarse.ring2nest(np.arange(grid.npix), thread_count())
     return np.stack([fine.nest2ring(first + k, thread_count()).astype(np.int32) for k in range(4)], axis=1)
 
 
 class TwoLevels:
-    """Roughly C⁻¹ of `fine`, given `precondition` for its `coarse` model: Rᵀ C_coarse⁻¹ R + Dᵀ N⁻¹ D.
+    """A preconditioner that does its costly work at half the nside::
+
+        C⁻¹ ≈ Rᵀ C_coarse⁻¹ R + Dᵀ N⁻¹ D
 
     R takes the weighted mean of each four children. D is what that mean and the slope between its neighbours
     leave of them, which is nearly all noise.
+
+    Parameters
+    ----------
+    fine
+        The model of the maps.
+    coarse
+        Its `coarse_model`.
+    precondition
+        Roughly C⁻¹ for maps (Stokes, pixel) of the coarse model.
     """
 
     def __init__(
         self, fine: Observation, coarse: Observation, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self.fine, self.coarse, self.precondition = fine, coarse, precondition
-        self.children, base = _children(coarse.grid), ducc0.healpix.Healpix_Base(coarse.grid.nside, "RING")
+        self.fine = fine
+        self.coarse = coarse
+        self.precondition = precondition
+        self.children = _children(coarse.grid)
+        base = ducc0.healpix.Healpix_Base(coarse.grid.nside, "RING")
         parts = np.array_split(np.arange(coarse.grid.npix), 12)
         self.sides = np.vstack([base.neighbors(part)[:, [0, 4, 6, 2]].astype(np.int32) for part in parts])
         """The neighbours towards −x, +x, −y and +y."""
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
+        """Take the monopole and dipole out of `residual` (Stokes, pixel) in place, and precondition it."""
         if "T" in self.fine.fields:
             self.fine.dipoles.remove(residual[0])
         weights = list(zip(self.fine.weight, self.coarse.weight, strict=True))
         means = np.array([_means(self.children, *w, row) for w, row in zip(weights, residual, strict=True)])
-        solved, search = self.precondition(means.copy()), np.zeros_like(residual)
+        solved = self.precondition(means.copy())
+        search = np.zeros_like(residual)
         for i, w in enumerate(weights):
             _spread(self.children, self.sides, *w, residual[i], means[i], solved[i], search[i])
         if "T" in self.fine.fields:
@@ -90,7 +130,7 @@ class TwoLevels:
 
 @compiled(nogil=True)
 def _means(children: np.ndarray, weight: np.ndarray, total: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """R m."""
+    """R m, for the fine map `values`. `weight` is that of the children, and `total` its sum over four."""
     means = np.zeros(len(total), values.dtype)
     for p in range(len(total)):
         if total[p] > 0:
@@ -113,7 +153,9 @@ def _spread(
     out: np.ndarray,
 ) -> None:
     """out = Rᵀ `solved` + Dᵀ N⁻¹ D `values`."""
-    ends, steps, rest = np.empty(4, np.int64), np.empty(2), np.empty(4)
+    ends = np.empty(4, np.int64)  # the coarse pixels between which the slopes are taken
+    steps = np.empty(2)  # the distance between children, over that between the ends
+    rest = np.empty(4)  # D m, and then N⁻¹ D m
     for p in range(len(total)):
         if total[p] == 0:
             continue
@@ -121,7 +163,8 @@ def _spread(
             ends[k] = sides[p, k] if total[sides[p, k]] > 0 else p
         for axis in range(2):  # children lie half a coarse pixel apart
             steps[axis] = 0.5 if ends[2 * axis] == p or ends[2 * axis + 1] == p else 0.25
-        dx, dy = steps[0] * (means[ends[1]] - means[ends[0]]), steps[1] * (means[ends[3]] - means[ends[2]])
+        dx = steps[0] * (means[ends[1]] - means[ends[0]])
+        dy = steps[1] * (means[ends[3]] - means[ends[2]])
         mean = 0.0
         for k in range(4):
             rest[k] = values[children[p, k]] - dx * (k & 1) - dy * (k >> 1)
@@ -129,7 +172,7 @@ def _spread(
         for k in range(4):
             rest[k] = weight[children[p, k]] * (rest[k] - mean)
             out[children[p, k]] = rest[k]
-        for axis in range(2):
+        for axis in range(2):  # the transpose of taking out the slopes
             pull = steps[axis] * (rest[1 + axis] + rest[3])
             solved[ends[2 * axis]] += pull
             solved[ends[2 * axis + 1]] -= pull

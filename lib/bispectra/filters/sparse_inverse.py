@@ -23,9 +23,23 @@ _ROWS_AT_ONCE = 20_000
 
 
 class SparseInverse:
-    """Uᵀ U for I, given `spectra` (TT,), or for Q and U, given (EE, BB).
+    """Uᵀ U, an approximation of C⁻¹ for I, or for Q and U together.
 
-    `variance`, which is zero where masked, `colour` and `area` are the noise's V, c_l and Ω.
+    Parameters
+    ----------
+    grid
+        The map's pixels.
+    spectra : array (field, l)
+        The sky's power in the map, in µK²: the row TT for I, or the rows EE and BB for Q and U.
+    variance : array (Stokes, pixel)
+        V in µK², the variance of the noise's white part. It is zero where masked.
+    colour : array (field, l), optional
+        c_l, the relative excess of N_l over its white level.
+    neighbours
+        The number of earlier pixels from which each is predicted. More cost time and memory, and save
+        iterations.
+    area : array (Stokes, pixel), optional
+        Ω in steradians, if it is not the grid's.
     """
 
     def __init__(
@@ -55,6 +69,7 @@ class SparseInverse:
         self.columns, self.values = _factor(frames, noise, table, used, neighbours)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
+        """Uᵀ U m, for `maps` (Stokes, pixel), in their shape and precision."""
         shares = min(thread_count(), 8) if maps.size > 100_000 else 1
 
         def part(i: int) -> np.ndarray:
@@ -68,8 +83,10 @@ def _coarse_to_fine(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """An order that has one point of every large HEALPix cell before a second of any, and so on down."""
     cell = ducc0.healpix.Healpix_Base(2**16, "NEST").ang2pix(np.stack([theta, phi], axis=1))
     nested = np.argsort(cell, kind="stable")
+    # The highest bit in which a point's cell differs from the last one's is the largest cell that it opens.
     level = np.frexp(cell[nested] ^ np.append(2**40, cell[nested][:-1]))[1]
     level = level[np.maximum.accumulate(np.where(level > 0, np.arange(len(level)), 0))]  # U goes with its Q
+    # Within a level, a hash of the cell scatters the points evenly.
     shuffle = (cell[nested].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
     return nested[np.lexsort([shuffle, -level])]
 
@@ -92,8 +109,10 @@ def _correlation_functions(spectra: np.ndarray) -> np.ndarray:
     ell = np.concatenate([np.arange(m, lmax + 1) for m in range(3)])
 
     def meridian(angles: np.ndarray) -> dict[str, Any]:
-        one, start = np.ones(len(angles), np.uint64), np.arange(len(angles), dtype=np.uint64)
-        rings = {"theta": angles, "nphi": one, "phi0": 0 * angles, "ringstart": start}
+        """The options of a transform to one point at each of these colatitudes."""
+        one = np.ones(len(angles), np.uint64)
+        start = np.arange(len(angles), dtype=np.uint64)
+        rings = {"theta": angles, "nphi": one, "phi0": np.zeros(len(angles)), "ringstart": start}
         return {**rings, "spin": 2 * len(spectra) - 2, "lmax": lmax, "mmax": 2}
 
     def response(impulse: np.ndarray) -> np.ndarray:
@@ -109,9 +128,11 @@ def _factor(
     """The columns and values of each row of U. `noise` holds V and (V Ω)^½ of each point."""
     from scipy.spatial import KDTree
 
-    count, points = len(frames), frames[:, 0]
+    count = len(frames)
+    points = frames[:, 0]
     index = np.int32 if pixels.max() < 2**31 else np.int64
-    columns, values = np.empty((count, neighbours + 1), index), np.empty((count, neighbours + 1), np.float32)
+    columns = np.empty((count, neighbours + 1), index)
+    values = np.empty((count, neighbours + 1), np.float32)
     place = np.argsort(np.argsort(pixels))  # rows are stored in the map's order, for the cache's sake
 
     def fill(job: tuple[Any, np.ndarray]) -> None:
@@ -120,6 +141,7 @@ def _factor(
         near, values[place[rows]] = _rows(rows, near, frames, noise, table, neighbours)
         columns[place[rows]] = pixels[near]
 
+    # Each tree holds a quarter more points than the last, so most of a point's nearest come before it.
     start = 0
     with progress(None, "preconditioner", total=count, unit_scale=True) as bar:
         while start < count:
@@ -138,7 +160,8 @@ def _covariance(frames: np.ndarray, a: int, b: int, table: np.ndarray, noise: np
     """The covariance of signal and coloured noise between two measurements."""
     x, y, z = frames[b, 0, 0], frames[b, 0, 1], frames[b, 0, 2]
     square = (x - frames[a, 0, 0]) ** 2 + (y - frames[a, 0, 1]) ** 2 + (z - frames[a, 0, 2]) ** 2
-    u, scale = np.sqrt(np.sqrt(square / 4)) * (table.shape[2] - 1), noise[a, 1] * noise[b, 1]
+    u = np.sqrt(np.sqrt(square / 4)) * (table.shape[2] - 1)
+    scale = noise[a, 1] * noise[b, 1]
     along = _look_up(table, 0, u, scale)
     if table.shape[1] == 1:
         return along
@@ -174,10 +197,13 @@ def _rows(
     rows: np.ndarray, near: np.ndarray, frames: np.ndarray, noise: np.ndarray, table: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point: its earlier neighbours and itself, and its row of U."""
-    columns, values = np.empty((len(rows), most + 1), np.int64), np.zeros((len(rows), most + 1))
+    columns = np.empty((len(rows), most + 1), np.int64)
+    values = np.zeros((len(rows), most + 1))
     lower = np.zeros((most + 1, most + 1))
     for i, point in enumerate(rows):
-        columns[i], last = point, 0
+        # The nearest earlier points come first, and the point itself at the place `last`.
+        columns[i] = point
+        last = 0
         for other in near[i]:
             if other < point and last < most:
                 columns[i, last] = other
@@ -185,6 +211,7 @@ def _rows(
         for a in range(last + 1):
             for b in range(a + 1):
                 lower[a, b] = _covariance(frames, columns[i, a], columns[i, b], table, noise)
+        # The Cholesky factor L of their covariance with the white noise. The diagonal is stored inverted.
         for b in range(last + 1):
             for a in range(b, last + 1):
                 entry = lower[a, b]
@@ -194,6 +221,7 @@ def _rows(
                     lower[b, b] = 1 / np.sqrt(noise[columns[i, b], 0] + max(entry, 1e-7 * table[0, 0, 0]))
                 else:
                     lower[a, b] = entry * lower[b, b]
+        # The last row of L⁻¹ is the point's row of U.
         values[i, last] = 1
         for a in range(last, -1, -1):
             values[i, a] *= lower[a, a]

@@ -1,7 +1,12 @@
-"""The model of a map: d = Y b (sky) + noise, with any mask."""
+"""The model of a map (Section VII)::
+
+    d = Y b a + n,        C = ⟨d dᵀ⟩ = Y b S b Yᵀ + N
+
+The sky's a_lm have the spectra S. They are smoothed by b, the beam times the pixel window, and Y turns them
+into pixels. The noise n has the covariance N. A masked pixel counts as one of infinite noise.
+"""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -24,57 +29,67 @@ from ..core.alm import (
     white,
 )
 from ..core.cache import fingerprint
-from ..core.errors import BispectraWarning, InputError
+from ..core.errors import InputError
 from ..core.grids import Grid
-from ..core.pixel_window import pixel_window as healpix_window
-from ..files import holds_pixel_window
 from ..theory.cosmology import Cosmology, spectra_matrix
-from ..theory.surveys import gaussian_beam
+from .beam import beam_window
+from .beam import warn_of_second_window as warn_of_second_window
 from .dipole import Dipoles
-from .noise import (
-    NoiseSpectra,
-    add_noise_product,
-    draw_noise,
-    groups,
-    noise_spectra,
-    pixel_maps,
-    split_noise,
-    warn_of_level,
-)
+from .layout import ends_too_soon, pixel_maps, sky_fields
+from .layout import stokes as stokes
+from .noise import NoiseSpectra, add_noise_product, draw_noise, noise_spectra, pixel_noise
 
 _FAINT = 0.01
 """The sky is modelled until its power is this share of the noise in the deepest pixel."""
 
-_FLOOR = 0.01
-"""Coloured noise never falls below this share of the map's power at lmax, so that C has an inverse."""
-
 
 class Observation:
-    """How a Gaussian sky becomes a map.
+    """How a Gaussian sky becomes a map: its spectra, and the map's pixels, beam, noise and mask.
 
     Parameters
     ----------
     grid
         A `Grid`, or the nside of a HEALPix map in RING order.
     spectra
-        A `Cosmology`, for its lensed spectra, or C_l by name ("TT", and "EE", "BB" and "TE" for E).
+        A `Cosmology`, for its lensed spectra, or C_l in µK² by name ("TT", and "EE", "BB" and "TE" for E).
     lmax
         The last multipole of the bispectra. The sky is modelled further, to `sky_lmax`.
     noise_variance
         In µK² per pixel: a number, a map, or one of either for each Stokes parameter. Infinite
         where there is no data. With `noise_cl`, it gives only the relative depth.
     noise_cl
-        N_l in µK² as it stands in the whole map, the beam not divided out: TT, or the rows TT, EE and BB.
+        N_l in µK² from l = 0, as it stands in the whole map, the beam not divided out. Give a row for each
+        of `sky_fields`, or the rows TT, EE and BB, or the six rows of `healpy.anafast`, or a dictionary
+        by name. A dictionary, or the rows TT and EE for "TE", may leave out BB, which then equals EE.
         With neither this nor `noise_variance`, the noise is left for `fit_noise` or `analyze` to find.
     beam
         A FWHM in arcmin, or b_l, or a row of b_l each for temperature and polarisation.
     mask
         True where the map is used: one map, or one for each Stokes parameter.
+    fields
+        What the bispectra are of: "T", "E" or "TE". Maps then have the rows (I), (Q, U) or (I, Q, U).
+    pixel_window
+        Whether a HEALPix map is smoothed by its pixels, as well as by `beam`.
 
-    Notes
-    -----
-    Maps have the rows (I), (Q, U) or (I, Q, U) for `fields` "T", "E" or "TE". With E, the sky
-    also holds B modes, so that a filter does not take for E what a mask leaks from them.
+    Attributes
+    ----------
+    sky_fields : str
+        "T", "EB" or "TEB". The sky holds B modes beside E, so that a map filter does not take for E what a
+        mask leaks from them.
+    sky_lmax : int
+        The last multipole at which the map holds signal.
+    signal : array (field, field, l)
+        S in µK², for `sky_fields` to `sky_lmax`. It is infinite for the unknown monopole and dipole.
+    window : array (field, l)
+        b, the beam times the pixel window, for `sky_fields` to `sky_lmax`.
+    weight : array (Stokes, pixel)
+        1 / V in 1/µK², the inverse variance of the noise's white part. It is 0 where masked.
+    colour : array (field, l) or None
+        c_l, the relative excess of N_l over its white level, or None if the noise is white.
+    noise_model : str
+        "white", "coloured" or "unknown".
+    area : float or array
+        The area in steradians over which each pixel is measured, which sets the strength of the colour.
     """
 
     def __init__(
@@ -92,8 +107,8 @@ class Observation:
     ) -> None:
         self.grid = grid = grid if isinstance(grid, Grid) else Grid.healpix(grid)
         self.area = grid.cell
-        """The area over which each pixel is measured, which sets the strength of the noise's colour."""
-        self.fields, self.lmax = check_fields(fields), lmax
+        self.fields = check_fields(fields)
+        self.lmax = lmax
         self.sky_fields = sky_fields(fields)
         if not isinstance(lmax, int | np.integer) or not 2 <= lmax <= grid.lmax:
             raise InputError(
@@ -111,7 +126,15 @@ class Observation:
         noise_cl: NoiseSpectra | None = None,
         noise_variance: ArrayLike | None = None,
     ) -> "Observation":
-        """The same mask and beam with other spectra, or with other noise."""
+        """A new observation with the same mask and beam, but other spectra or other noise.
+
+        Parameters
+        ----------
+        spectra
+            As for `Observation`. None keeps the present ones.
+        noise_cl, noise_variance
+            As for `Observation`. If either is given, nothing of the present noise is kept.
+        """
         new = copy.copy(self)
         new.forget()
         if spectra is not None:
@@ -146,16 +169,17 @@ class Observation:
         mask = pixel_maps(mask, "mask", shape, 0)
         if not np.isin(mask, (0, 1)).all():
             raise InputError("the mask has values other than 0 and 1: threshold it, as in mask > 0.5.")
-        self.noise_model = "coloured" if noise_cl is not None else "unknown" if given is None else "white"
-        self.colour: np.ndarray | None = None
-        """c_l for each of `sky_fields`, as `observation.noise` defines it, unless the noise is white."""
         self._noise_cl = noise_cl
-        if given is not None and noise_cl is None:
-            variance = pixel_maps(given, "noise_variance", shape, np.inf)
-        else:
-            warn_of_level(0 if given is None else given)
-            depth = None if given is None else pixel_maps(given, "noise_variance", shape, np.inf)
-            variance = self._split(depth, np.zeros((3, self.lmax + 1)) if noise_cl is None else noise_cl)
+        if noise_cl is not None:
+            self.noise_model = "coloured"
+        elif given is not None:
+            self.noise_model = "white"
+        else:  # the floor of the noise stands in until there is a fit
+            self.noise_model = "unknown"
+            noise_cl = np.zeros((3, self.lmax + 1))
+        signal = self._signal_power[:, : self.lmax + 1]
+        variance, colour = pixel_noise(self.grid, self.sky_fields, self.lmax, given, noise_cl, signal)
+        self.colour = colour if colour is not None and np.abs(colour).max() > 0.01 else None
         variance = np.where(mask, variance, np.inf)
         if not (variance > 0).all():
             raise InputError(
@@ -164,45 +188,22 @@ class Observation:
         if (np.isfinite(variance).sum(axis=1) < 8).any():
             raise InputError("the mask, the missing pixels and the noise leave almost no data: check each.")
         self.weight = 1 / variance
-        """The inverse variance of the noise's white part in each Stokes parameter and pixel; 0 if masked."""
-
-    def _split(self, depth: np.ndarray | None, noise_cl: NoiseSpectra) -> np.ndarray:
-        """Set `colour`, and return the variance of the white part."""
-        spectra = noise_spectra(noise_cl, self.sky_fields, self.grid, self.lmax)
-        signal = self._signal_power[:, : self.lmax + 1]
-        total, floor = signal + spectra[:, : signal.shape[1]], np.zeros((len(spectra), 1))
-        for rows in groups(self.fields):
-            floor[rows] = _FLOOR * total[rows][0, -1 - self.lmax // 10 :].mean()
-            level = spectra[rows, 2 * self.grid.lmax // 3 :].min()
-            if ((total[rows][0] < level / 10) & (signal[rows][0] > total[rows][0] / 100))[2:].any():
-                warnings.warn(
-                    "the noise rises over tenfold towards the map's last multipoles, so the model overstates "
-                    "it below them, and σ with it: smooth the map, its beam and its noise alike.",
-                    BispectraWarning,
-                    stacklevel=4,
-                )
-        variance, colour = split_noise(self.grid, self.sky_fields, depth, spectra, floor)
-        self.colour = colour if np.abs(colour).max() > 0.01 else None
-        return variance
 
     def _set_reach(self) -> None:
         """Model the sky to the last multipole at which the map holds signal."""
-        power, end = self._signal_power, self._signal_power.shape[1] - 1
-        ratio = power * (self.weight / self.grid.cell).max(axis=1, keepdims=True) / self._tint(end)
-        reach = max(self.lmax, int(np.flatnonzero(~(ratio.max(axis=0) < _FAINT)).max(initial=0)))
-        short = "beam" if end == self._window.shape[-1] - 1 else "spectrum"
-        enough = self.noise_model == "unknown" or (self.cosmology and short == "spectrum")
-        if reach > end or (reach == end < self.grid.lmax and not enough):
-            raise InputError(
-                f"the {short} ends at l = {end}, where the map still holds signal or the shapes go on: "
-                f"extend it to l = {self.grid.lmax}."
-            )
+        end = self._signal_power.shape[1] - 1
+        deepest = (self.weight / self.grid.cell).max(axis=1, keepdims=True)
+        signal_to_noise = (self._signal_power * deepest / self._tint(end)).max(axis=0)
+        reach = max(self.lmax, int(np.flatnonzero(~(signal_to_noise < _FAINT)).max(initial=0)))
+        shorter = "beam" if end == self._window.shape[-1] - 1 else "spectrum"
+        long_enough = self.noise_model == "unknown" or (self.cosmology and shorter == "spectrum")
+        if reach > end or (reach == end < self.grid.lmax and not long_enough):
+            raise ends_too_soon(shorter, end, self.grid)
         if self._noise_cl is not None:
             noise_spectra(self._noise_cl, self.sky_fields, self.grid, reach)
         self.sky_lmax = reach
         self.signal = as_covariance(self._signal, len(self._signal), reach)
         self.window = self._window[:, : reach + 1]
-        """The beam times the pixel window, for each of `sky_fields`."""
 
     def _tint(self, lmax: int) -> np.ndarray:
         """1 + c_l, to `lmax`."""
@@ -216,38 +217,54 @@ class Observation:
 
     @cached_property
     def noise_power(self) -> np.ndarray:
-        """N_l of uniform noise with the white part's total weight on the same sky, for `sky_fields`."""
+        """N_l in µK² of even noise with the white part's total weight, for each of `sky_fields`."""
         level = 4 * np.pi * self.fsky / self.weight.sum(axis=1)
         if "E" in self.fields:
             level[-2:] = 1 / np.mean(1 / level[-2:])
         return level
 
     def noise_cl(self, lmax: int) -> np.ndarray:
-        """`noise_power` with the noise's colour, as (field, l)."""
+        """`noise_power` times 1 + c_l, in µK², as (field, l) for `sky_fields` from l = 0 to `lmax`."""
         return self.noise_power[:, None] * self._tint(lmax)
 
     def cl(self) -> np.ndarray:
-        """Signal plus `noise_cl` over the window, to `lmax`: the spectrum to optimise shapes for."""
+        """The spectrum of signal plus noise, S + N_l / b², for which to optimise or forecast a shape.
+
+        Returns
+        -------
+        array (field, field, l)
+            In µK², for `fields`, from l = 0 to `lmax`. Unlike `Cosmology.cl` and `Survey.cl`, it has three
+            axes even for one field, whose spectrum is ``cl()[0, 0]``. Functions take either form.
+        """
         count = len(self.fields)
         noise = self.noise_cl(self.sky_lmax) / np.maximum(self.window**2, 1e-60)
         total = (self.signal + np.eye(len(noise))[..., None] * noise)[:count, :count, : self.lmax + 1]
         return np.where(np.isinf(total), 0, total)
 
     def inverse_cl(self) -> np.ndarray:
-        """The inverse of `cl`."""
+        """The inverse of `cl` at each l, in 1/µK², as (field, field, l). It is zero below l = 2."""
         return inverse(as_covariance(self.cl(), len(self.fields), self.lmax))
 
     def sky(self, seed: Seed) -> np.ndarray:
-        """Gaussian a_lm for `sky_fields`."""
+        """Draw a Gaussian sky from `seed`: a_lm (field, n) in µK, for `sky_fields` to `sky_lmax`."""
         return scale(root(self.signal), white(self.sky_lmax, len(self.sky_fields), seed))
 
     def noise(self, seed: Seed) -> np.ndarray:
-        """A map of noise, zero where masked."""
+        """Draw the noise from `seed`: maps (Stokes, pixel) in µK, zero where masked."""
         return self.noise_and_twin(seed)[0]
 
     def noise_and_twin(self, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-        """`noise`, and what it would be without a mask and with V = 1."""
-        rng, share = np.random.default_rng(seed), self.area / self.grid.cell
+        """Draw the noise from `seed`, and also the even noise that the same random numbers would give.
+
+        Returns
+        -------
+        noise : array (Stokes, pixel)
+            The same as `noise`, in µK.
+        twin : array (Stokes, pixel)
+            What it would be without a mask and with V = 1. The Monte Carlo makes a control variate of it.
+        """
+        rng = np.random.default_rng(seed)
+        share = self.area / self.grid.cell
         noise = twin = draw_noise(self.grid, np.broadcast_to(1.0, self.weight.shape), self.colour, rng)
         if np.any(share < 1):  # in a part of a pixel, less of the white noise averages out
             noise = np.sqrt(share) * twin + np.sqrt(np.abs(1 - share)) * rng.standard_normal(twin.shape)
@@ -255,7 +272,7 @@ class Observation:
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """Of the noise's white part, in each Stokes parameter and pixel; 0 if masked."""
+        """V in µK², the variance of the noise's white part, as (Stokes, pixel). It is 0 where masked."""
         self.require_noise()
         return np.divide(1, self.weight, np.zeros_like(self.weight), where=self.weight > 0)
 
@@ -269,13 +286,23 @@ class Observation:
 
     @cached_property
     def smoothed_signal(self) -> np.ndarray:
-        """b S b, as (field, field, l)."""
+        """b S b in µK², the sky's spectra as they stand in the map, as (field, field, l) to `sky_lmax`."""
         return np.where(np.isinf(self.signal), 0, self.signal) * self.window * self.window[:, None]
 
     def covariance(self, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """C m = (Y b S b Yᵀ + N) m on the pixels that are used, and Yᵀ m, which is found on the way.
+        """Multiply by the map's covariance, C m = (Y b S b Yᵀ + N) m.
 
-        Both have the precision of `maps`.
+        Parameters
+        ----------
+        maps : array (Stokes, pixel)
+            The vector m, which must be zero where masked. The results have its precision.
+
+        Returns
+        -------
+        product : array (Stokes, pixel)
+            C m, zero where masked.
+        alm : complex array (field, n)
+            Yᵀ m to `sky_lmax`, which is found on the way.
         """
         self.require_noise()
         alm = self.grid.adjoint(maps, self.sky_lmax)
@@ -284,7 +311,18 @@ class Observation:
         return product, alm
 
     def observe(self, alm: np.ndarray) -> np.ndarray:
-        """The map, without noise or mask, of a sky with `fields` or `sky_fields`."""
+        """Turn a sky into a map, Y b a, without noise or mask.
+
+        Parameters
+        ----------
+        alm : complex array (field, n)
+            The sky in µK, with a row for each of `fields` or of `sky_fields`. It may have any lmax.
+
+        Returns
+        -------
+        array (Stokes, pixel)
+            The map in µK.
+        """
         alm = np.atleast_2d(alm)
         if len(alm) not in (len(self.fields), len(self.sky_fields)):
             raise InputError(f"alm has {len(alm)} rows: give one for each of the fields {self.fields}.")
@@ -302,8 +340,9 @@ class Observation:
             raise InputError("alm looks like (T, E), but two rows are read as (E, B): give E alone, alm[1].")
 
     def settings(self) -> dict[str, Any]:
-        """Everything that defines this observation, by a name that a user would know."""
-        ell, weight = np.arange(self.sky_lmax + 1), self.weight[self.weight > 0]
+        """Everything that defines this observation, by names that a user would know."""
+        ell = np.arange(self.sky_lmax + 1)
+        weight = self.weight[self.weight > 0]
         noise: dict[str, Any] = {"noise": fingerprint(weight.astype(np.float32))}
         if self.noise_model == "coloured":  # these weights were computed, and carry this machine's rounding
             depth = np.add.reduceat(weight, np.arange(0, len(weight), 1 + len(weight) // 4000))
@@ -320,7 +359,18 @@ class Observation:
         }
 
     def clean(self, maps: ArrayLike) -> np.ndarray:
-        """`maps`, zero where masked, less the monopole and dipole that fit I best."""
+        """Check a map, apply the mask, and subtract the monopole and dipole that fit I best.
+
+        Parameters
+        ----------
+        maps : array (Stokes, pixel)
+            In µK. Masked pixels may hold anything, even NaN. A map of I alone may have one axis.
+
+        Returns
+        -------
+        array (Stokes, pixel)
+            A new array, zero where masked.
+        """
         maps = np.atleast_2d(np.ma.filled(np.ma.asarray(maps, dtype=float), np.nan))
         if maps.shape != self.weight.shape:
             raise InputError(
@@ -342,41 +392,5 @@ class Observation:
 
     @cached_property
     def templates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The monopole and dipoles V where I is measured, and (V N⁻¹ Vᵀ)⁻¹."""
+        """The monopole and dipoles D as (4, pixel), zero where I is masked, and (D `weight` Dᵀ)⁻¹."""
         return np.array([self.dipoles.template(i) for i in range(4)]), self.dipoles.solver
-
-
-def sky_fields(fields: str) -> str:
-    """The fields of the sky behind a map: B comes with E."""
-    return check_fields(fields).replace("E", "EB")
-
-
-def stokes(fields: str) -> str:
-    """The rows of a map that holds `fields`."""
-    return check_fields(fields).replace("T", "I").replace("E", "QU")
-
-
-def beam_window(grid: Grid, beam: ArrayLike, fields: str, pixel_window: bool) -> np.ndarray:
-    """The beam times a HEALPix grid's pixel window, as (field, l), as far as the beam and grid go."""
-    beam = np.asarray(beam, dtype=float)
-    rows = np.atleast_2d(gaussian_beam(float(beam), grid.lmax) if beam.ndim == 0 else beam)[
-        ..., : grid.lmax + 1
-    ]
-    if rows.ndim != 2 or len(rows) > 2 or not np.isfinite(rows).all():
-        raise InputError("the beam is not a FWHM, a finite b_l, or two rows of b_l: give one of those.")
-    rows = np.broadcast_to(rows, (2, rows.shape[1]))
-    if pixel_window and grid.nside:
-        if beam.ndim and holds_pixel_window(rows, grid.nside):
-            warn_of_second_window()
-        rows = rows * healpix_window(grid.nside, rows.shape[1] - 1)
-    return rows[[int(field != "T") for field in fields]]
-
-
-def warn_of_second_window() -> None:
-    """For a beam that shows signs of holding the pixel window."""
-    warnings.warn(
-        "the beam seems to hold the pixel window already, which is now applied twice: "
-        "if so, give `pixel_window=False|--no-pixel-window`.",
-        BispectraWarning,
-        stacklevel=1,
-    )

@@ -1,8 +1,13 @@
 """Noise with any variance per pixel and any spectrum.
 
-N = V^½ (1 + Ω^½ Y c_l Yᵀ Ω^½) V^½, where V is the variance of the noise's white part, Ω the area of
-a pixel, and the colour c_l the excess of N_l over the white level. A map has more pixels than
-multipoles, and what the multipoles cannot carry is taken to be as white as the last of them.
+The covariance of the noise between pixels is::
+
+    N = V^½ (1 + Ω^½ Y c_l Yᵀ Ω^½) V^½
+
+V is the variance of the noise's white part in each pixel, Ω the area of a pixel, and Y the transform from
+a_lm to pixels. The *colour* c_l is the excess of N_l over the white level, as a share of that level. A map
+has more pixels than multipoles, and what the multipoles cannot carry is taken to be as white as the last
+of them.
 """
 
 import warnings
@@ -15,49 +20,140 @@ from ..core.alm import Seed, scale, white
 from ..core.errors import BispectraWarning, InputError
 from ..core.grids import Grid
 from ..core.resources import compiled
+from .layout import ends_too_soon, groups, pixel_maps
 
 NoiseSpectra = ArrayLike | Mapping[str, ArrayLike]
 
 LOWEST_COLOUR = -0.9
 """Below this, HEALPix's inexact quadrature could leave N without an inverse."""
 
-
-def groups(fields: str) -> list[slice]:
-    """The rows of I, and of Q and U together, among maps of the sky's `fields`."""
-    return [rows for field, rows in (("T", slice(1)), ("E", slice(-2, None))) if field in fields]
+_FLOOR = 0.01
+"""A model's noise never falls below this share of the map's power at lmax, so that C has an inverse."""
 
 
-def pixel_maps(values: ArrayLike, name: str, shape: tuple[int, int], masked: float) -> np.ndarray:
-    """A number, a map, or one of either for each Stokes parameter, as `shape`. numpy.ma gives `masked`."""
-    array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), masked)
-    array = array[:, None] if array.shape == shape[:1] else array
-    if array.shape not in ((), shape, shape[1:], (shape[0], 1), (1, shape[1])):
-        raise InputError(f"{name} has shape {array.shape}: give a map {shape[1:]}, or maps {shape}.")
-    return np.broadcast_to(array, shape)
+def pixel_noise(
+    grid: Grid,
+    fields: str,
+    lmax: int,
+    noise_variance: ArrayLike | None,
+    noise_cl: NoiseSpectra | None,
+    signal: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """V and c_l, from the arguments that describe the noise to `Observation` and `simulate_map`.
+
+    Parameters
+    ----------
+    grid
+        The map's pixels.
+    fields
+        The sky's fields: "T", "EB" or "TEB".
+    lmax
+        The multipole that `noise_cl` must reach.
+    noise_variance, noise_cl
+        As for `Observation`. At least one is needed.
+    signal : array (field, l), optional
+        The sky's power in the map, in µK² and up to `lmax`. If it is given, N_l is kept from falling so far
+        below it that C could not be inverted.
+
+    Returns
+    -------
+    variance : array (Stokes, pixel)
+        V in µK², infinite where there is no data.
+    colour : array (field, l) or None
+        c_l, or None without `noise_cl`.
+    """
+    variance = None
+    if noise_variance is not None:
+        variance = pixel_maps(noise_variance, "noise_variance", (len(fields), grid.npix), np.inf)
+        if noise_cl is None:
+            return variance, None
+        warn_of_level(noise_variance)
+    assert noise_cl is not None
+    spectra = noise_spectra(noise_cl, fields, grid, lmax)
+    floor = 0 if signal is None else _floor(grid, fields, lmax, spectra, signal)
+    return split_noise(grid, fields, variance, spectra, floor)
+
+
+def _floor(grid: Grid, fields: str, lmax: int, spectra: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """The lowest N_l of each field, as (field, 1). It warns if `LOWEST_COLOUR` will raise N_l further."""
+    total = signal + spectra[:, : signal.shape[1]]
+    floor = np.zeros((len(spectra), 1))
+    for rows in groups(fields):
+        power, sky = total[rows][0], signal[rows][0]  # of T, or of E
+        floor[rows] = _FLOOR * power[-1 - lmax // 10 :].mean()
+        overstated = (power < _white_level(grid, spectra[rows]) / 10) & (sky > power / 100)
+        if overstated[2:].any():
+            warnings.warn(
+                "the noise rises over tenfold towards the map's last multipoles, so the model overstates "
+                "it below them, and σ with it: smooth the map, its beam and its noise alike.",
+                BispectraWarning,
+                stacklevel=5,
+            )
+    return floor
+
+
+def _white_level(grid: Grid, spectra: np.ndarray) -> float:
+    """The lowest N_l in the top third of the map's multipoles."""
+    return spectra[:, 2 * grid.lmax // 3 :].min()
 
 
 def noise_spectra(noise_cl: NoiseSpectra, fields: str, grid: Grid, needed: int) -> np.ndarray:
-    """N_l as (field, l), from l = 0 to `needed` or more. Its last value is held to the grid's lmax."""
-    names = [2 * field for field in fields]
-    given = [noise_cl[n] for n in names if n in noise_cl] if isinstance(noise_cl, Mapping) else noise_cl
-    rows: np.ndarray = np.atleast_2d(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
-    if rows.ndim == 2 and len(rows) == 3:
+    """Check a noise spectrum, and extend it over all of a map's multipoles.
+
+    Parameters
+    ----------
+    noise_cl
+        N_l in µK² from l = 0, in any of the forms that `Observation` takes.
+    fields
+        The sky's fields: "T", "EB" or "TEB".
+    grid
+        The map's pixels.
+    needed
+        The multipole that `noise_cl` must reach. Beyond its end, its last value is held.
+
+    Returns
+    -------
+    array (field, l)
+        N_l from l = 0 to the grid's lmax.
+    """
+    rows = _spectra_of(noise_cl, fields)
+    if rows.shape[1] <= needed:
+        raise ends_too_soon("noise spectrum", rows.shape[1] - 1, grid)
+    first = 2 + int(np.argmax(~np.isnan(rows[:, 2:]).any(axis=0)))
+    rows = rows[:, np.arange(grid.lmax + 1).clip(first, rows.shape[1] - 1)]
+    if (bad := ~(np.isfinite(rows) & (rows >= 0)).all(axis=0)[2:]).any():
+        ell = max(first, 2 + bad.argmax())
+        raise InputError(f"the noise spectrum is negative or not finite at l = {ell}: mend it.")
+    if first > 2:
+        warnings.warn(
+            f"the noise spectrum starts at l = {first}, so its value there is taken for all lower "
+            f"multipoles: extend it, or leave them out with `lmin={first}|--lmin {first}`.",
+            BispectraWarning,
+            stacklevel=1,
+        )
+    return rows
+
+
+def _spectra_of(noise_cl: NoiseSpectra, fields: str) -> np.ndarray:
+    """The rows of `noise_cl` for the sky's `fields`, with NaN where they are masked. BB defaults to EE."""
+    names = [field + field for field in fields]
+    if isinstance(noise_cl, Mapping):
+        named = {"BB": noise_cl["EE"], **noise_cl} if "EE" in noise_cl else noise_cl
+        if missing := [name for name in names if name not in named]:
+            raise InputError(f"`noise_cl|--noise-cl` lacks {missing[0]}: give N_l for {', '.join(names)}.")
+        noise_cl = np.ma.array([named[name] for name in names])
+    rows: np.ndarray = np.atleast_2d(np.ma.filled(np.ma.asarray(noise_cl, dtype=float), np.nan))
+    if rows.ndim == 2 and len(rows) in (3, 6):  # healpy.anafast adds three cross-spectra
         rows = rows[["TEB".index(field) for field in fields]]
+    elif rows.ndim == 2 and len(rows) == 2 and fields == "TEB":
+        rows = rows[[0, 1, 1]]
     if rows.ndim != 2 or len(rows) != len(fields) or not rows.size:
         raise InputError(f"`noise_cl|--noise-cl` has shape {rows.shape}: give N_l for {', '.join(names)}.")
-    if rows.shape[1] <= needed:
-        raise InputError(
-            f"the noise spectrum ends at l = {rows.shape[1] - 1}, where the map still holds signal or the "
-            f"shapes go on: extend it to l = {grid.lmax}."
-        )
-    rows = rows[:, np.arange(grid.lmax + 1).clip(2, rows.shape[1] - 1)]
-    if (bad := ~(np.isfinite(rows) & (rows >= 0)).all(axis=0)[2:]).any():
-        raise InputError(f"the noise spectrum is negative or not finite at l = {2 + bad.argmax()}: mend it.")
     return rows
 
 
 def warn_of_level(noise_variance: ArrayLike) -> None:
-    """Beside a spectrum, a white level could be meant to add to it."""
+    """Warn if a `noise_variance` beside a spectrum is a white level, which could be meant to add to it."""
     if np.size(noise_variance) <= 3 and not np.isin(noise_variance, (0, 1)).all():
         warnings.warn(
             "beside `noise_cl`, `noise_variance` is only a relative depth, so this level plays no part: "
@@ -70,27 +166,67 @@ def warn_of_level(noise_variance: ArrayLike) -> None:
 def split_noise(
     grid: Grid, fields: str, depth: np.ndarray | None, spectra: np.ndarray, floor: ArrayLike = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """V and c_l of noise whose `spectra`, never below `floor`, hold over all pixels of finite `depth`."""
+    """Split noise of a given spectrum and depth into its white part V and its colour c_l.
+
+    Parameters
+    ----------
+    grid
+        The map's pixels.
+    fields
+        The sky's fields: "T", "EB" or "TEB".
+    depth : array (Stokes, pixel) or None
+        The variance up to a factor, infinite where there is no data. None is an even depth.
+    spectra : array (field, l)
+        N_l in µK² to the grid's lmax. It is the mean over all pixels of finite `depth`.
+    floor
+        N_l is raised to this, which is one number or (field, 1).
+
+    Returns
+    -------
+    variance : array (Stokes, pixel)
+        V in µK².
+    colour : array (field, l)
+        c_l, up to the last multipole at which it exceeds 1%.
+    """
     variance = np.tile(1 / grid.area, (len(fields), 1)) if depth is None else depth.copy()
     spectra = np.maximum(spectra, np.maximum(floor, 1e-14 * spectra.max() + 1e-100))
     colour = np.empty_like(spectra)
     for rows in groups(fields):
-        level = spectra[rows, 2 * grid.lmax // 3 :].min()
+        level = _white_level(grid, spectra[rows])
         known = np.isfinite(variance[rows]) & (variance[rows] > 0)
         if not known.any():
             raise InputError("the map of depth is nowhere finite and above 0: check it.")
         area = np.broadcast_to(grid.cell, known.shape)
         variance[rows] *= level * area.sum(where=known) / (variance[rows] * grid.cell**2).sum(where=known)
         colour[rows] = np.maximum(spectra[rows] / level - 1, LOWEST_COLOUR)
-    return variance, colour[:, : np.flatnonzero(np.abs(colour).max(axis=0) > 0.01).max(initial=2) + 1]
+    last = np.flatnonzero(np.abs(colour).max(axis=0) > 0.01).max(initial=2)
+    return variance, colour[:, : last + 1]
 
 
 def draw_noise(grid: Grid, variance: np.ndarray, colour: np.ndarray | None, seed: Seed) -> np.ndarray:
-    """Maps of the noise that has V = `variance` and c_l = `colour`."""
+    """Draw Gaussian noise with the covariance N.
+
+    Parameters
+    ----------
+    grid
+        The map's pixels.
+    variance : array (Stokes, pixel)
+        V in µK².
+    colour : array (field, l) or None
+        c_l, or None for white noise.
+    seed
+        A number, or a random generator.
+
+    Returns
+    -------
+    array (Stokes, pixel)
+        The noise in µK.
+    """
     rng = np.random.default_rng(seed)
     draws = rng.standard_normal(variance.shape)
     if colour is not None:
-        lmax, root_area = colour.shape[1] - 1, np.sqrt(grid.cell)
+        lmax = colour.shape[1] - 1
+        root_area = np.sqrt(grid.cell)
         alm = scale(np.sqrt(colour.clip(0)), white(lmax, len(colour), rng))
         if colour.min() < 0:  # what lies below the white level is taken out of the white part
             alm += scale(np.sqrt(1 + colour.clip(None, 0)) - 1, grid.adjoint(root_area * draws, lmax))
@@ -106,8 +242,23 @@ def add_noise_product(
     maps: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Add N `maps` to `total`, and make it zero where `weight`, which is 1 / V, is. `area` is Ω."""
-    area, tinted = np.broadcast_to(area, weight.shape), None
+    """Add N m to `total` in place, and make that zero in the masked pixels.
+
+    Parameters
+    ----------
+    grid
+        The map's pixels.
+    weight : array (Stokes, pixel)
+        1 / V in 1/µK², and 0 where masked.
+    area
+        Ω in steradians: one number, or one for each pixel.
+    colour : array (field, l) or None
+        c_l, or None for white noise.
+    maps, total : array (Stokes, pixel)
+        The vector m, and the sum to add to.
+    """
+    area = np.broadcast_to(area, weight.shape)
+    tinted = None
     if colour is not None:
         modes = grid.adjoint(_modulated(weight, area, maps), colour.shape[1] - 1)
         tinted = grid.synthesis(scale(colour.astype(maps.dtype), modes))
@@ -128,6 +279,7 @@ def _modulated(weight: np.ndarray, area: np.ndarray, maps: np.ndarray) -> np.nda
 def _add_parts(
     weight: np.ndarray, area: np.ndarray, maps: np.ndarray, tinted: np.ndarray | None, total: np.ndarray
 ) -> None:
+    """total += V m + (V Ω)^½ `tinted`, where `tinted` is Y c_l Yᵀ (V Ω)^½ m."""
     for row in range(len(maps)):
         for i in range(maps.shape[1]):
             noise = maps[row, i] / weight[row, i]
