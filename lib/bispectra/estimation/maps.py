@@ -64,6 +64,8 @@ class Maps(Sequence[np.ndarray]):
         What messages call each map: its key, its path, or its number.
     paths
         Of those maps that are files.
+    alm_lmax
+        The lowest last multipole among the maps read so far that were made from a_lm, or None.
     """
 
     def __init__(self, source: Any, o: Observation, *, noise: bool = False) -> None:
@@ -82,6 +84,7 @@ class Maps(Sequence[np.ndarray]):
             raise InputError(f"no {kind} was given: give at least one.")
         self.names = keys or [f"{kind} {i}" for i in range(len(self))]
         self.paths: list[str] = []
+        self.alm_lmax: int | None = None
         if isinstance(self._items, list):
             self._find_files(rename=not keys)
 
@@ -147,6 +150,8 @@ class Maps(Sequence[np.ndarray]):
         """The rows that the observation uses, with NaN in the bad pixels."""
         if (sky.alm_lmax or self._lmax) < self._lmax:
             raise InputError(f"the a_lm of {name} end at l = {sky.alm_lmax}: lower `lmax|--lmax` to that.")
+        if sky.alm_lmax:
+            self.alm_lmax = min(sky.alm_lmax, self.alm_lmax or sky.alm_lmax)
         if sky.masks and not self._noise and self._used.all():
             message = f"{name} holds the masks {', '.join(sky.masks)}, but none is used: give `mask|--mask`."
             warnings.warn(message, BispectraWarning, stacklevel=1)
