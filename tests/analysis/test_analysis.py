@@ -141,8 +141,10 @@ def test_a_white_model_of_smoothed_noise_is_refused_and_the_remedies_agree():
     with pytest.warns(bs.BispectraWarning), pytest.raises(bs.InputError, match="noise_fit=True"):
         bs.analyze(maps, truth.observation(noise_variance=variance), "local")
     known = bs.analyze(maps, truth.known(rng, 0)[0], "local", sims=24).independent
-    for remedy in ({"noise_map": truth.noise(rng)}, {"noise_fit": True}):
-        fit = bs.analyze(maps, truth.observation(), "local", sims=24, **remedy).independent
+    from_noise = bs.analyze(maps, truth.observation(), "local", sims=24, noise_map=truth.noise(rng))
+    with pytest.warns(bs.BispectraWarning, match="fitted depth is so uncertain"):
+        from_sky = bs.analyze(maps, truth.observation(), "local", sims=24, noise_fit=True)
+    for fit in (from_noise.independent, from_sky.independent):
         assert fit.sigma == pytest.approx(known.sigma, rel=0.1)
         assert fit.value == pytest.approx(known.value, abs=0.5 * known.sigma[0])
 

@@ -1,3 +1,6 @@
+import warnings
+
+import healpy as hp
 import numpy as np
 import pytest
 from references.noise import Experiment
@@ -36,3 +39,20 @@ def test_even_noise_is_found_to_be_even():
             bs.fit_noise(truth.observation(), [truth.noise(np.random.default_rng(seed))]).noise_variance
             is None
         )
+
+
+def test_a_map_made_from_alm_is_fitted_only_as_far_as_they_go(tmp_path):
+    cosmology = bs.Cosmology.preset("wmap3")
+    sky = bs.simulate_map(16, cosmology, 32, {}, seed=1, beam=240, noise_variance=25**2)[0]
+    hp.write_alm(tmp_path / "alm.fits", hp.map2alm(sky, lmax=32))
+    observation = bs.Observation(16, cosmology, 32, beam=240)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bs.BispectraWarning)
+        from_map, from_alm = (
+            bs.analyze(source, observation, ["local"], sims=12, noise_fit=True).independent
+            for source in (sky, bs.MapFiles([tmp_path / "alm.fits"], unit="uK"))
+        )
+    assert from_alm.sigma == pytest.approx(from_map.sigma, rel=0.05)
+    assert from_alm.value == pytest.approx(from_map.value, abs=0.2 * from_map.sigma[0])
+    with pytest.raises(bs.InputError, match="end at l = 20"):
+        bs.fit_noise(observation, [sky], signal=True, alm_lmax=20)

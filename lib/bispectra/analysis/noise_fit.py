@@ -1,68 +1,113 @@
 """The noise's spectrum and depth, from maps of noise alone or from the power of a sky map.
 
-A mask leaks the CMB's large scales into the faint small ones, so the maps are first whitened with the
-model so far. Their power is then set beside that of the model's own simulations, whitened alike.
+The fit goes in rounds. Each compares the maps with simulations of the model so far (`noise_comparison`),
+and corrects the spectrum N_l. Once the spectrum is roughly right, the depth is fitted (`noise_depth`).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
-from ..core.alm import degrees, power, private_seed, resize_spectra, scale
+from ..core.alm import power
+from ..core.errors import InputError
 from ..core.progress import progress
-from ..filters.conjugate_gradient import ConjugateGradientFilter
 from ..observation.model import Observation
-from ..observation.noise import groups
+from .noise_comparison import MOST_MAPS, Comparison
+from .noise_depth import fit_depth, warn_of_sources
 
-MOST_MAPS = 16
-"""More maps than this would not improve a fit."""
+__all__ = ["MOST_MAPS", "NoiseFit", "fit_noise", "given_depth"]
 
-_SIMS, _DEPTH_SIMS, _ROUNDS, _BANDS = 4, 8, 6, 24
-_LOWEST_DEPTH = 0.1
-"""The variance is nowhere fitted below this share of its mean."""
+_SIMS = 4
+_BANDS = 24
+_MOST_ROUNDS = 6
+_DEPTH_ROUND = 2
+"""The round, counted from 0, in which the depth is fitted."""
 
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """The arguments of `Observation.replace` that give it the noise that was found."""
+    """The noise that was found, as the arguments of `Observation.replace`."""
 
     noise_cl: np.ndarray
+    """N_l in µK² as it stands in the map, as (field, l): TT, or EE and BB, or all three."""
     noise_variance: np.ndarray | None
-    """The relative depth, unless it is even."""
+    """The relative variance, as (Stokes, pixel) and infinite where masked, or None if it is even."""
 
 
-def fit_noise(observation: Observation, maps: Sequence[np.ndarray], *, signal: bool = False) -> NoiseFit:
-    """The noise of `maps`, which hold the observation's sky as well if `signal`.
+def fit_noise(
+    observation: Observation, maps: Sequence[np.ndarray], *, signal: bool = False, alm_lmax: int | None = None
+) -> NoiseFit:
+    """Find the spectrum and the depth of the noise in some maps.
 
-    An uneven variance of the observation is kept as the relative depth. Otherwise the depth is
-    fitted too, on the scales where the maps show it to be uneven.
+    Parameters
+    ----------
+    observation
+        The beam, the mask and the sky's spectra. It need not have noise. If it has an uneven variance, that
+        is kept as the relative depth. Otherwise the depth is fitted too, on the scales where the maps show
+        it to be uneven.
+    maps
+        A list of maps (Stokes, pixel) in µK, of which the first 16 are used.
+    signal
+        Whether the maps hold the sky as well as the noise. All that the observation's sky does not explain
+        then counts as noise.
+    alm_lmax
+        The last multipole of maps that were made from a_lm. They hold nothing above it, not even noise, so
+        the fit stops there, and its last value is held.
+
+    Returns
+    -------
+    NoiseFit
+        Use it as ``observation.replace(noise_cl=fit.noise_cl, noise_variance=fit.noise_variance)``.
+
+    Warns
+    -----
+    BispectraWarning
+        If a fitted depth is too uncertain for σ to hold, or may have followed point sources.
     """
-    o = observation
-    depth = given_depth(o)
-    area = o.grid.area * (o.weight > 0)
-    start = np.mean([power(o.grid.adjoint(area * o.clean(m), o.grid.lmax)) for m in islice(maps, 2)], axis=0)
-    bands = _Bands(o.grid.lmax)
-    spectra = bands.spread(np.log(bands.mean(start) / o.fsky[:, None] + 1e-100))
-    with progress(None, "noise fit", total=_ROUNDS) as bar:
-        for turn in range(_ROUNDS):
-            fitting = _Round(o.replace(noise_cl=spectra, noise_variance=depth), maps, signal)
-            spectra, settled = fitting.spectra(bands)
-            if turn == 2 and depth is None:
-                depth = fitting.depth()
-                settled &= depth is None
-            if settled and turn >= 2:
+    depth = given = given_depth(observation)
+    if alm_lmax is not None and alm_lmax < observation.lmax:
+        raise InputError(f"the a_lm end at l = {alm_lmax}: lower `lmax|--lmax` to that.")
+    grid_lmax = observation.grid.lmax
+    bands = _Bands(grid_lmax if alm_lmax is None else min(alm_lmax, grid_lmax))
+
+    def held_to_the_end(spectra: np.ndarray) -> np.ndarray:
+        return np.pad(spectra, [(0, 0), (0, grid_lmax - bands.lmax)], "edge")
+
+    spectra = _first_guess(observation, maps, bands)
+    with progress(None, "noise fit", total=_MOST_ROUNDS) as bar:
+        for turn in range(_MOST_ROUNDS):
+            model = observation.replace(noise_cl=held_to_the_end(spectra), noise_variance=depth)
+            comparison = Comparison(model, maps, signal, bands.lmax)
+            spectra, settled = _better_spectra(comparison, bands)
+            if turn == _DEPTH_ROUND and depth is None:
+                depth = fit_depth(comparison)
+                settled = settled and depth is None
+            if settled and turn >= _DEPTH_ROUND:
                 break
             bar.update()
-    return NoiseFit(spectra, depth)
+    if signal and given is None and depth is not None:
+        warn_of_sources(comparison)
+    return NoiseFit(held_to_the_end(spectra), depth)
 
 
 def given_depth(o: Observation) -> np.ndarray | None:
-    """The observation's variance, infinite where it is masked, unless it is even or unknown."""
-    if o.noise_model == "unknown" or all(
-        np.ptp(v[v > 0]) <= 1e-6 * v.max() for v in o.variance * o.grid.area
-    ):
+    """The depth that an observation was given.
+
+    Parameters
+    ----------
+    o
+        Any observation.
+
+    Returns
+    -------
+    array (Stokes, pixel) or None
+        Its variance in µK², infinite where masked, or None if its noise is even or unknown.
+    """
+    if o.noise_model == "unknown":
+        return None
+    if all(np.ptp(level[level > 0]) <= 1e-6 * level.max() for level in o.variance * o.grid.area):
         return None
     return np.where(o.weight > 0, o.variance, np.inf)
 
@@ -71,107 +116,60 @@ class _Bands:
     """Bands of l from 2 to `lmax`, narrowest at low l."""
 
     def __init__(self, lmax: int) -> None:
+        self.lmax = lmax
         self.ell = np.arange(lmax + 1)
         self.edges = np.unique(2 + ((lmax - 1) * (np.arange(_BANDS) / _BANDS) ** 1.5).astype(int))
         self.modes = np.add.reduceat(2 * self.ell + 1, self.edges)
         self.centres = self.mean(self.ell)
 
     def mean(self, spectra: np.ndarray) -> np.ndarray:
+        """The mean of (..., l) over the modes of each band."""
         return np.add.reduceat(spectra * (2 * self.ell + 1), self.edges, axis=-1) / self.modes
 
     def spread(self, logarithms: np.ndarray) -> np.ndarray:
-        """The smooth spectra that have these `logarithms` at the centres."""
-        return np.exp(np.apply_along_axis(lambda row: np.interp(self.ell, self.centres, row), -1, logarithms))
+        """The smooth spectra (..., l) that have these `logarithms` at the bands' centres."""
+        if logarithms.ndim > 1:
+            return np.array([self.spread(row) for row in logarithms])
+        return np.exp(np.interp(self.ell, self.centres, logarithms))
 
 
-class _Round:
-    """One comparison of the maps with a model."""
+def _first_guess(observation: Observation, maps: Sequence[np.ndarray], bands: _Bands) -> np.ndarray:
+    """All the power of the masked maps, as (field, l)."""
+    grid = observation.grid
+    area = grid.area * (observation.weight > 0)
+    powers = [power(grid.adjoint(area * observation.clean(values), bands.lmax)) for values in islice(maps, 2)]
+    return bands.spread(np.log(bands.mean(np.mean(powers, axis=0)) / observation.fsky[:, None] + 1e-100))
 
-    def __init__(self, model: Observation, maps: Sequence[np.ndarray], signal: bool) -> None:
-        self.o = o = model
-        self.maps, self.count, self.with_signal = maps, min(len(maps), MOST_MAPS), signal
-        self.whiten = ConjugateGradientFilter(o).precondition
-        level = (o.variance @ o.grid.area**2 / (4 * np.pi * o.fsky))[:, None]
-        self.noise = level * o.noise_cl(o.grid.lmax) / o.noise_power[:, None]
-        self.sky = resize_spectra(np.diagonal(o.smoothed_signal).T, o.grid.lmax)
 
-    def statistics(
-        self, statistic: Callable[[np.ndarray], np.ndarray], sims: int
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """A function of the whitened a_lm: its mean over the maps, and its value in each simulation."""
-        o, rng = self.o, np.random.default_rng(private_seed("noise fit"))
+def _better_spectra(comparison: Comparison, bands: _Bands) -> tuple[np.ndarray, bool]:
+    """The N_l that explains the maps' band powers, and whether it is close to the model's.
 
-        def measure(values: np.ndarray) -> np.ndarray:
-            return statistic(o.grid.adjoint(np.sqrt(o.variance) * self.whiten(o.clean(values)), o.grid.lmax))
+    The fit is by least squares, with a penalty on each step of log N_l from one band to the next. So where
+    the CMB hides the noise, N_l stays level.
+    """
+    from scipy.optimize import minimize
 
-        def simulation() -> np.ndarray:
-            sky, noise = rng.spawn(2)
-            return o.noise(noise) + (o.observe(o.sky(sky)) if self.with_signal else 0)
+    model = comparison.model
+    sky, noise = comparison.sky_in_maps, comparison.noise
+    measured, simulated = comparison.measure(lambda alm: bands.mean(power(alm)), _SIMS)
+    excess = np.log(measured / np.mean(simulated, axis=0) + 1e-30)
+    scatter = np.sqrt(2 / (bands.modes * model.fsky[:, None]) * (1 / comparison.count + 1 / _SIMS))
 
-        mean = sum(map(measure, islice(self.maps, self.count))) / self.count
-        return np.asarray(mean), [measure(simulation()) for _ in range(sims)]
+    def change(logarithms: np.ndarray, field: int) -> np.ndarray:
+        """How the logarithms of the band powers would move, if the noise had these `logarithms`."""
+        return np.log(bands.mean((sky[field] + bands.spread(logarithms)) / (sky[field] + noise[field])))
 
-    def spectra(self, bands: _Bands) -> tuple[np.ndarray, bool]:
-        """A better N_l, and whether it is close to the last. Where the signal hides it, it is kept level."""
-        from scipy.optimize import minimize
+    def cost(logarithms: np.ndarray, field: int) -> float:
+        misfit = (change(logarithms, field) - excess[field]) / scatter[field]
+        roughness = np.hypot(np.diff(logarithms), 0.05).sum()
+        return float(misfit @ misfit / 2 + 2 * roughness)
 
-        measured, sims = self.statistics(lambda alm: bands.mean(power(alm)), _SIMS)
-        excess, sky = np.log(measured / np.mean(sims, axis=0) + 1e-30), self.sky * self.with_signal
-        scatter = np.sqrt(2 / (bands.modes * self.o.fsky[:, None]) * (1 / self.count + 1 / _SIMS))
-
-        def change(logarithms: np.ndarray, row: int) -> np.ndarray:
-            return np.log(bands.mean((sky[row] + bands.spread(logarithms)) / (sky + self.noise)[row]))
-
-        def cost(logarithms: np.ndarray, row: int) -> float:
-            misfit = (change(logarithms, row) - excess[row]) / scatter[row]
-            return float(misfit @ misfit / 2 + 2 * np.hypot(np.diff(logarithms), 0.05).sum())
-
-        found, moves = [], []
-        for row, start in enumerate(np.log(bands.mean(self.noise))):
-            bounds = np.add.outer(start + np.minimum(excess[row], 0), [-12, 0])
-            bounds[:, 1] = start + np.maximum(excess[row], 0) + 12
-            found.append(minimize(cost, start, args=(row,), method="L-BFGS-B", bounds=bounds).x)
-            moves.append(change(found[-1], row))
-        useful = bands.centres <= self.o.lmax
-        return bands.spread(np.array(found)), bool((np.abs(moves) < 0.02 + scatter)[:, useful].all())
-
-    def depth(self) -> np.ndarray | None:
-        """The local variance over its mean, Wiener filtered, from the multipoles that noise dominates."""
-        o, total = self.o, self.sky + self.noise
-        held = total if self.with_signal else self.noise
-        weights = total**2 * self.noise / held**2 * (self.noise > held / 2)
-        shares = weights * (2 * np.arange(o.grid.lmax + 1) + 1) / total**2
-        rows = groups(o.fields)
-
-        def squares(alm: np.ndarray) -> np.ndarray:
-            maps = o.grid.synthesis(scale(np.sqrt(weights), alm)) ** 2
-            return np.array([maps[group].sum(axis=0) for group in rows])
-
-        measured, sims = self.statistics(squares, _DEPTH_SIMS)
-        depth = np.ones(o.weight.shape)
-        for i, group in enumerate(rows):
-            if shares[group].any():
-                response = (shares * self.noise)[group].sum() / (shares * held)[group].sum()
-                used = (o.weight[group] > 0).all(axis=0)
-                depth[group] += self._modulation(measured[i], np.array([s[i] for s in sims]), used) / response
-        return None if (depth == 1).all() else np.where(o.weight > 0, depth.clip(_LOWEST_DEPTH), np.inf)
-
-    def _modulation(self, measured: np.ndarray, sims: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """How `measured` departs from the `sims`, relative to its mean, where that stands above chance."""
-        grid, lmax = self.o.grid, self.o.grid.lmax // 2
-        edges = 2 ** np.arange(int(np.log2(lmax)) + 1)
-        measured, sims = measured / measured[used].mean(), sims / sims[:, used].mean(axis=1, keepdims=True)
-        expected, counts = sims.mean(axis=0), 2 * np.arange(lmax + 1) + 1
-
-        def analyse(values: np.ndarray) -> np.ndarray:
-            return grid.adjoint((grid.area * used * (values - expected))[None], lmax)
-
-        alm = analyse(measured)
-        found, *chances = (np.add.reduceat(power(a)[0] * counts, edges) for a in (alm, *map(analyse, sims)))
-        # Shot noise grows with the square of the local variance.
-        smooth = 1 + grid.synthesis(alm * (degrees(lmax) < 8))[0]
-        share = np.mean(smooth[used] ** 2) / self.count + 1 / len(sims)
-        chance = np.sum(chances, axis=0) / (len(sims) - 1) * share
-        modes = np.add.reduceat(counts, edges) * used.mean()
-        gain = np.where(found > chance * (1 + 4 / 3 * np.sqrt(2 / modes)) ** 3, 1 - chance / found, 0)
-        return grid.synthesis(scale(np.append(0, gain.repeat(np.diff(edges, append=lmax + 1))), alm))[0]
+    found, moves = [], []
+    for field, start in enumerate(np.log(bands.mean(noise))):
+        lowest = start + np.minimum(excess[field], 0) - 12
+        highest = start + np.maximum(excess[field], 0) + 12
+        best = minimize(cost, start, args=(field,), method="L-BFGS-B", bounds=np.c_[lowest, highest]).x
+        found.append(best)
+        moves.append(change(best, field))
+    small = np.abs(moves) < 0.02 + scatter
+    return bands.spread(np.array(found)), bool(small[:, bands.centres <= model.lmax].all())
