@@ -48,7 +48,10 @@ class Join(argparse.Action):
 
 
 class Parser(argparse.ArgumentParser):
-    """Gives one message for a wrong option, and never completes one from its first letters."""
+    """Gives one message for a wrong option, and never completes one from its first letters.
+
+    The `options` are those of argparse's parser.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
@@ -56,7 +59,10 @@ class Parser(argparse.ArgumentParser):
         self.given_values: dict[str, Any] = {}
 
     def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
-        """As argparse's, but refuse an unknown flag, suggesting the nearest, and an empty value."""
+        """Parse as argparse does with these `arguments` and `keywords`, but more strictly.
+
+        An empty value is refused. So is an unknown flag, with the nearest one as a suggestion.
+        """
         self.given_values = {}
         options, unknown = super().parse_known_args(*arguments, **keywords)
         if unknown:
@@ -233,12 +239,12 @@ def require_companions(options: argparse.Namespace, companions: dict[str, tuple[
 
 
 def shape_list(options: argparse.Namespace) -> list[str]:
-    """Return the names in --shapes, once they have been checked."""
+    """Return the names that the `options` have in --shapes, once they have been checked."""
     return check_names(split_names(options.shapes))
 
 
 def beam(options: argparse.Namespace, nside: int) -> np.ndarray | float:
-    """Return the beam of a map of `nside`: the FWHM in arcmin, or the rows of b_ℓ that --beam holds."""
+    """Return the beam that the `options` give for `nside`: the FWHM in arcmin, or --beam's rows of b_ℓ."""
     require_companions(options, {"beam-column": ("beam",)})
     if options.beam is None:
         return float(options.beam_fwhm or 0)
@@ -250,12 +256,12 @@ def beam(options: argparse.Namespace, nside: int) -> np.ndarray | float:
 
 
 def spare_noise_column(options: argparse.Namespace) -> str | None:
-    """Return --noise-column, for the other file of noise, if no map of variance or hits takes it."""
+    """Return --noise-column, for the other file of noise, if the `options` name no variance or hits."""
     return None if options.noise_variance or options.hits else options.noise_column
 
 
 def noise_spectra(options: argparse.Namespace, fields: str) -> np.ndarray | None:
-    """Return N_ℓ of --noise-cl for `fields`, as `files.read_noise_spectra` does; or None."""
+    """Return N_ℓ for `fields`, as `files.read_noise_spectra` does, if the `options` have --noise-cl."""
     require_companions(options, {"noise-cl-column": ("noise-cl",)})
     if not options.noise_cl:
         return None

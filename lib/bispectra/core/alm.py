@@ -63,7 +63,7 @@ def resize_spectra(spectra: np.ndarray, lmax: int) -> np.ndarray:
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """The inner product Σ a*_lm b_lm of two arrays (..., n), over fields, l and all m, negative ones too."""
+    """The inner product Σ a*_lm b_lm of `a` and `b` (..., n), over fields, l and all m, negative ones too."""
     zonal = (..., slice(alm_lmax(a) + 1))
     return float(2 * np.vdot(a, b).real - np.vdot(a[zonal], b[zonal]).real)
 

@@ -244,7 +244,7 @@ class Bispectrum:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, **about: Any) -> "Bispectrum":
-        """The inverse of `to_arrays`. `about` gives what is not an array: `fields`, `name`, `cosmology`."""
+        """The shape from the `arrays` of `to_arrays`. `about` gives its `fields`, `name` and `cosmology`."""
         labels = {key.removeprefix("label_"): v for key, v in arrays.items() if key.startswith("label_")}
         return cls(arrays["filters"], arrays["terms"], arrays["weights"], labels=labels, **about)
 
@@ -271,7 +271,7 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def same_cosmology(a: Mapping[str, Any] | None, b: Mapping[str, Any] | None) -> bool:
-    """Whether two records of CAMB's parameters agree, apart from their accuracy. None agrees with any."""
+    """Whether CAMB's parameters `a` and `b` agree, apart from their accuracy. None agrees with any."""
     return not _differences(a, b)
 
 
@@ -309,6 +309,6 @@ def common_layout(bispectra: Sequence[Bispectrum]) -> tuple[int, str]:
 
 
 def shape_names(bispectra: Sequence[Bispectrum]) -> tuple[str, ...]:
-    """A distinct name for each shape."""
+    """A distinct name for each of the `bispectra`. A repeated name has its position added."""
     names = [b.name or "shape" for b in bispectra]
     return tuple(name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names))

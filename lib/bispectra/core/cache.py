@@ -88,7 +88,7 @@ def read_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of arrays and JSON values."""
+    """A digest of the `parts`, which are arrays and JSON values."""
 
     def encode(value: Any) -> Any:
         array = np.ascontiguousarray(value)

@@ -13,7 +13,10 @@ class Problem(Protocol):
         """The sum of squares at the parameters `x`."""
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """JᵀJ (its upper triangle is enough), Jᵀ (data − model), and the function y ↦ Jᵀ model(y)."""
+        """JᵀJ (its upper triangle is enough), Jᵀ (data − model), and the function y ↦ Jᵀ model(y).
+
+        J is the derivative of the model at the parameters `x`.
+        """
 
 
 def minimise(

@@ -77,7 +77,7 @@ def fit_tables(
 ) -> list[Table]:
     """The tables of each shape alone and, if there are several, of all jointly and of their correlations.
 
-    The arguments are those of `fits_record`.
+    `names`, `independent`, `joint` and `correlation` are as in `fits_record`.
     """
     tables = [fit_table("Each shape alone", names, independent)]
     if len(names) > 1:
@@ -88,7 +88,7 @@ def fit_tables(
 
 
 def fit_records(names: Sequence[str], independent: Columns, joint: Columns | None) -> dict[str, Any]:
-    """The entries "independent" and "joint" of `fits_record`, each as shape → quantity → number."""
+    """The `independent` and `joint` fits of the shapes with these `names`, as shape → quantity → number."""
 
     def by_shape(fit: Columns) -> dict[str, dict[str, float]]:
         return {name: {key: float(values[i]) for key, values in fit.items()} for i, name in enumerate(names)}

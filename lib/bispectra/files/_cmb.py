@@ -35,7 +35,7 @@ def convention_of(tt: np.ndarray) -> str | None:
 
 
 def unit_of(tt: np.ndarray, convention: str) -> str | None:
-    """The unit in which the plateau of `tt` has the observed height."""
+    """The unit in which the plateau of `tt`, in the `convention` "cl" or "dl", has the observed height."""
     if len(tt) <= _PLATEAU.start:
         return None
     level = np.median(as_dl(tt, convention)[_PLATEAU])
@@ -49,7 +49,7 @@ def is_measured(tt: np.ndarray) -> bool:
 
 
 def recognise(columns: dict[int, np.ndarray]) -> dict[int, str]:
-    """The spectrum that each column looks like, for those that look like one."""
+    """The spectrum that each of the `columns` looks like, by its index, for those that look like one."""
     shaped = {index: form for index in columns if (form := convention_of(columns[index]))}
     if len(shaped) > 1:
         shaped = {index: form for index, form in shaped.items() if unit_of(columns[index], form)}

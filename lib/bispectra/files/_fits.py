@@ -27,7 +27,7 @@ _AGAIN = "download or write it again"
 
 
 def split_path(path: PathLike) -> tuple[str, list[str]]:
-    """The file, and the extensions that follow it in brackets."""
+    """The file that `path` names, and the extensions that follow it in brackets."""
     match = re.fullmatch(r"(.+)\[(.*)\]", str(path))
     if not match or os.path.exists(os.path.expanduser(path)):
         return str(path), []

@@ -99,7 +99,7 @@ class HealpixFile:
             raise table.error(f"is in {self.coordinates} coordinates but the map is in {expected}: {_ROTATE}")
 
     def check_size(self, index: int) -> None:
-        """Refuse a column that does not have one value for each pixel."""
+        """Refuse the column `index` if it does not have one value for each pixel."""
         size = self.table.columns[index].size
         expected = self._partial.columns[0].size if self._partial else 12 * self.nside**2
         if size != expected:
@@ -107,7 +107,7 @@ class HealpixFile:
             raise self.table.error(f"{fault}: correct the header or write the map again", index)
 
     def read(self, index: int) -> np.ndarray:
-        """A column over the whole sky, RING, with NaN where it is bad or absent."""
+        """The column `index` over the whole sky, RING, with NaN where it is bad or absent."""
         npix = 12 * self.nside**2
         require_memory(38 * npix, f"reading {self.table.path}", "give a file of lower nside")
         self.check_size(index)
@@ -167,7 +167,7 @@ def _repeats(numbers: np.ndarray) -> bool:
 
 
 def resample(values: np.ndarray, nside: int) -> np.ndarray:
-    """The mean of a RING map over each pixel at `nside`. Unlike healpy's ud_grade, it takes any nside."""
+    """The mean of the RING map `values` over each pixel at `nside`. Unlike ud_grade, it takes any nside."""
     if not 1 <= nside <= MAX_NSIDE:
         raise InputError(f"nside is {nside}: give 1 to {MAX_NSIDE}.")
     old = math.isqrt(values.size // 12)

@@ -101,7 +101,7 @@ class Multipoles:
         self._resumes_after_a_gap = not in_run[-1]
 
     def values(self, index: int) -> np.ndarray:
-        """A column from ℓ = 0, with NaN before the first row."""
+        """The column `index` from ℓ = 0, with NaN before the first row."""
         return np.concatenate([np.full(self._first, np.nan), self.table.values(index)[self._rows]])
 
     def require(self, what: str, last: int, lmax: int | None) -> None:

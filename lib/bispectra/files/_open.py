@@ -17,7 +17,7 @@ MAX_TEXT_BYTES = 50_000_000
 
 @contextmanager
 def opened(path: PathLike) -> Iterator[BufferedIOBase]:
-    """The file's bytes, unzipped, whatever its name. Failures to read become InputError."""
+    """The bytes of the file at `path`, unzipped, whatever its name. Failures to read become InputError."""
     file = Path(os.path.expanduser(path))
     try:
         if file.is_dir():

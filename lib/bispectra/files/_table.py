@@ -37,7 +37,7 @@ def simplified(name: Any) -> str:
 
 
 def is_stated(text: str) -> bool:
-    """Whether a header's value says anything: healpy and others write "unknown" for no unit."""
+    """Whether the `text` of a header's value says anything: healpy and others write "unknown" for no unit."""
     return simplified(text) not in ("", "unknown", "none", "na", "undefined", "undef")
 
 
@@ -100,7 +100,7 @@ class Table:
         return self.load()
 
     def values(self, index: int) -> np.ndarray:
-        """A column as a new, flat float64 array."""
+        """The column `index` as a new, flat float64 array."""
         if self.columns[index].dtype.kind not in "biuf":
             raise self.error("holds no real numbers: choose another", index)
         with np.errstate(invalid="ignore"):
@@ -111,7 +111,7 @@ class Table:
         return [i for i, name in enumerate(self.names) if re.fullmatch(pattern, simplified(name))]
 
     def find(self, column: Column, option: str) -> int:
-        """The index of a column given by name, or by number from 0."""
+        """The index of a `column` given by name, or by number from 0. A refusal says to correct `option`."""
         text = str(column).strip()
         if text.isdecimal():
             found = [int(text)] if int(text) < len(self.names) else []
@@ -122,14 +122,14 @@ class Table:
         return found[0]
 
     def label(self, index: int | None) -> str:
-        """Name a column for a message; or the whole table, for None."""
+        """Name the column `index` for a message; or the whole table, for None."""
         if index is None:
             return self.path
         name = f" ({self.names[index]})" if self.names[index] else ""
         return f"column {index}{name} of {self.path}"
 
     def error(self, fault: str, index: int | None = None) -> InputError:
-        """The refusal of the table or of one column, with what else the file has to offer."""
+        """The refusal of the table, or its column `index`, for a `fault`. It lists what the file holds."""
         message = f"{self.label(index)} {fault}."
         if any(self.names):
             shown = [f"{i} {name}".strip() for i, name in enumerate(self.names[:20])]

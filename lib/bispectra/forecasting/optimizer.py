@@ -60,7 +60,7 @@ class Fit:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, **about: Any) -> "Fit":
-        """The inverse of `to_arrays`. `about` goes to the bispectrum."""
+        """The fit from the `arrays` of `to_arrays`. `about` goes to the bispectrum."""
         distance, fisher, converged = arrays["fit"].tolist()
         return cls(Bispectrum.from_arrays(arrays, **about), distance, fisher, bool(converged))
 

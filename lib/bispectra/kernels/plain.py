@@ -16,7 +16,7 @@ def plain_cubic(b: Bispectrum, alm: np.ndarray) -> float:
 
         T[a] = (1/6) Σ_i w_i ∫ dn X_a(n) Y_a(n) Z_a(n),    X_a(n) = Σ_lm X_l a_lm Y_lm(n)
 
-    The arguments and the result are those of `cubic`.
+    The shape `b`, the coefficients `alm` and the result are as in `cubic`.
     """
     grid, maps = _filtered_maps(b, alm)
     area = grid.area
@@ -29,7 +29,7 @@ def plain_cubic_gradient(b: Bispectrum, alm: np.ndarray) -> np.ndarray:
 
         ∇T[a]_lm = (1/6) Σ_i w_i X_l ∫ dn Y*_lm(n) Y_a(n) Z_a(n)  +  the same through Y and through Z
 
-    The arguments and the result are those of `cubic_gradient`.
+    The shape `b`, the coefficients `alm` and the result are as in `cubic_gradient`.
     """
     grid, maps = _filtered_maps(b, alm)
     derivatives = np.zeros_like(maps)  # of the integrand, with respect to each filtered map

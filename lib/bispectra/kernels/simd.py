@@ -101,7 +101,7 @@ def load_one(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any, gap: Any) -> Any:
-    """A register of real parts from `offset`, then one of imaginary parts from `gap` further on."""
+    """A register of real parts from `offset` in the `array`, then imaginary parts from `gap` further on."""
     half = Vector(array.dtype, REGISTER).llvm
 
     def emit(b: Any, data: Any, i: Any, gap: Any) -> Any:
@@ -112,7 +112,7 @@ def load_complex(_: Any, array: Any, offset: Any, gap: Any) -> Any:
 
 @intrinsic
 def store_complex(_: Any, array: Any, offset: Any, gap: Any, z: Any) -> Any:
-    """Write `z` to where `load_complex` would read it."""
+    """Write `z` to where `load_complex` would read it, given the same `array`, `offset` and `gap`."""
 
     def emit(b: Any, data: Any, i: Any, gap: Any, z: Any) -> None:
         for j, half in zip((i, b.add(i, gap)), _halves(b, z), strict=True):
@@ -135,7 +135,7 @@ def conjugate(_: Any, z: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the elements."""
+    """The sum of the elements of the `vector`."""
 
     def emit(b: Any, v: Any) -> Any:
         while v.type.count > 1:
@@ -147,7 +147,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to bring an element into cache."""
+    """Start to bring the element at `offset` in the `array` into cache."""
 
     def emit(b: Any, data: Any, i: Any) -> None:
         address = _at(b, data, i, ir.IntType(8))

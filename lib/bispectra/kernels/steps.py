@@ -49,6 +49,7 @@ def _epsilon(m: int, start: int, stop: int) -> np.ndarray:
 def starting_values(theta: np.ndarray, lmax: int, small: float) -> tuple[np.ndarray, np.ndarray]:
     """For each m that matters, the first l (with l − m even) at which it does, and λ_l−1 and λ_l there.
 
+    `theta` has the colatitudes of the rings in radians, and l goes up to `lmax`.
     A λ_lm matters once it exceeds `small` on the last ring, which is nearest the equator.
     Until then the recursion carries a scale, because its seed sin^m θ underflows.
     """
@@ -208,6 +209,8 @@ def from_phases(
 ) -> None:
     """Add the adjoint of `to_phases` to `alm`.
 
+    `lmax`, `bank`, `x`, `first`, `start` and `phases` are as they are there.
+
     Each field has its own product. Summing over rings first would let the fields share one, but
     would round before the filters cancel, which costs a factor of 5 in precision.
     """
@@ -322,6 +325,9 @@ def multiply(
     phases: np.ndarray, terms: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Σ X Y Z over the block's pixels, for each term. A filter's map is kept only until its last term.
+
+    `terms` (term, 3) says which filters each term multiplies. `passes` and `twiddles` are the plan of the
+    Fourier transform that turns `phases` into maps: its steps, and its roots of unity.
 
     Given `weights` (term, leg), it instead replaces each filter's phases by those of the
     weighted sum, over the legs where that filter stands, of the product of the other two.

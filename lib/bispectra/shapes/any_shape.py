@@ -81,7 +81,10 @@ def from_function(
 def function_table(
     cosmology: Cosmology, lmax: int, F: Function, sampling: Sampling = DEFAULT_SAMPLING
 ) -> Arrays:
-    """All that `from_function`, given the same arguments, learns of F: see `separation.tabulate`."""
+    """All that `from_function` learns of `F`, given the same `cosmology`, `lmax` and `sampling`.
+
+    See `separation.tabulate`.
+    """
     if not callable(F):
         raise InputError(f"F is {F!r}: give a function of k1, k2 and k3.")
     return tabulate(cosmology, lmax, F, cosmology.transfer(check_lmax(lmax), k_sampling=sampling.k).k[-1])

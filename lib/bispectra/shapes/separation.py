@@ -251,7 +251,10 @@ def separate(table: Arrays, rtol: float) -> Arrays:
 
 
 def spline_terms(cosmology: Cosmology, splines: Splines, coefficients: np.ndarray) -> list[Term]:
-    """The terms of F that `primordial` takes, from the `coefficients` (term, 3, spline) of `splines`."""
+    """The terms of F that `primordial` takes, from the `coefficients` (term, 3, spline) of `splines`.
+
+    Each leg is its spline times P(k)^⅔ of the `cosmology`.
+    """
 
     def leg(row: np.ndarray) -> Function:
         return lambda k: cosmology.potential_power(k) ** (2 / 3) * (splines(k) @ row)

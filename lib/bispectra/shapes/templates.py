@@ -255,7 +255,7 @@ def wide_quadrature(cosmology: Cosmology, spread: float, density: float = 1) -> 
 
 
 def dbi(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
-    """S of Dirac-Born-Infeld inflation: the paper's higher-derivative shape, with the tilt of P."""
+    """S(k1, k2, k3) of Dirac-Born-Infeld inflation: the paper's higher-derivative shape, with P's tilt."""
     total = k1 + k2 + k3
     terms = (
         -1 / (a * b) ** 3 + 8 * (1 / (a**3 * b) + 1 / (a**2 * b * c)) / total**2
@@ -265,7 +265,7 @@ def dbi(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
 
 
 def eft1(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
-    """S of the operator π̇ (∇π)² of single-field inflation (Senatore, Smith & Zaldarriaga 2010)."""
+    """S(k1, k2, k3) of single-field inflation's operator π̇ (∇π)² (Senatore, Smith & Zaldarriaga 2010)."""
     total = k1 + k2 + k3
     e2 = (k1 * k2 + k2 * k3 + k3 * k1) / total**2
     e3 = k1 * k2 * k3 / total**3
@@ -278,7 +278,10 @@ def eft2(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
 
 
 def quasi_single_field(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray, *, nu: float) -> np.ndarray:
-    """S = 3 √(3κ) Y_ν(8κ) / Y_ν(8/27), with κ = k1 k2 k3 / K³ (Chen & Wang 2010)."""
+    """S = 3 √(3κ) Y_ν(8κ) / Y_ν(8/27), with κ = k1 k2 k3 / K³ (Chen & Wang 2010).
+
+    The order `nu` of the Bessel function Y_ν falls from 3/2 to 0 as the second field's mass rises.
+    """
     from scipy.special import yv
 
     if not 0 <= nu <= 1.5:
