@@ -18,6 +18,9 @@ check: $(READY)  # regenerate the quick results elsewhere and compare
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+test-fast: $(READY)  # the quick tests of every folder
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest @tests/fast.txt
+
 lint: $(READY)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check

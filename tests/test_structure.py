@@ -106,6 +106,14 @@ def test_each_folder_has_its_tests():
     assert all(any((ROOT / "tests" / folder).glob("test_*.py")) for folder in ORDER[1:])
 
 
+def test_the_fast_tests_exist_and_touch_every_folder():
+    """tests/fast.txt has one of pytest's arguments to a line: a file, or a file and one of its tests."""
+    entries = [line.partition("::") for line in (ROOT / "tests" / "fast.txt").read_text().splitlines()]
+    for file, _, test in entries:
+        assert re.search(rf"^def {test or 'test_.*'}\(", (ROOT / file).read_text("utf-8"), re.M), (file, test)
+    assert {Path(file).parent.name for file, _, _ in entries} >= set(ORDER[1:])
+
+
 def write_inputs(folder):
     """The files that the page on inputs reads."""
     ell, pixels = np.arange(2, 600), np.ones(12 * 4**2)
