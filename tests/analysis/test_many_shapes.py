@@ -67,7 +67,7 @@ def test_a_bare_estimator_judges_degeneracy_by_the_shapes_accuracy():
 
 
 def test_too_few_probes_are_not_called_a_degeneracy():
-    shapes = [shape(f"s{i}", ELL == i) for i in range(4, 10)]
+    shapes = [shape(f"s{i}", i == ELL) for i in range(4, 10)]
     filter = bs.LinearFilter(MODEL, bs.IsotropicFilter(MODEL).apply)
     with pytest.warns(bs.BispectraWarning) as caught:
         estimate = bs.Estimator(shapes, filter).run(4).estimate()

@@ -221,7 +221,7 @@ def matrix_memory(shapes: int, columns: int) -> float:
 def _flatten(value: Any, path: str) -> Arrays:
     if not is_dataclass(value):
         return {path.removeprefix("."): np.asarray(value)}
-    arrays = {}
+    arrays: Arrays = {}
     for member in fields(value):
         arrays |= _flatten(getattr(value, member.name), f"{path}.{member.name}")
     return arrays
