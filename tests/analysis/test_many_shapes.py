@@ -81,7 +81,7 @@ def test_noise_in_the_joint_fit_is_warned_of_and_joint_false_stops_sooner():
         result = analyze(alike, sims=40, mc_error=0.3)
     delay, noise = (str(each.message) for each in caught)
     assert "each shape alone has reached its goal" in delay and "joint=False" in delay
-    assert "Monte Carlo noise dominates the joint fit" in noise and noise in repr(result)
+    assert all("Monte Carlo noise dominates the joint fit" in text for text in (noise, repr(result)))
     alone = analyze(alike, sims=40, mc_error=0.3, joint=False)
     assert alone.joint is None and alone.sims < result.sims == 40
 

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..core.errors import BispectraWarning
 from ..core.tables import Table, fit_records, html_report, rounded, text_report
 from ..estimation.amplitudes import Estimate, no_joint_fit
 from ..observation.model import Observation, stokes
 from ..shapes.units import unit_notes
 from .model_check import PowerCheck
 from .plots import analysis_figure
-
-WITHOUT_JOINT_FIT = "fit each shape alone with `joint=False|--no-joint`"
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,13 +98,13 @@ def joint_fit_is_noisier(estimate: Estimate) -> bool:
 
 
 def noisy_joint_fit(estimate: Estimate) -> str | None:
-    """A warning, if Monte Carlo noise could pass for a signal in the joint fit of `estimate`."""
+    """Sentences of warning, if Monte Carlo noise could pass for a signal in the joint fit of `estimate`."""
     if not joint_fit_is_noisier(estimate) or estimate.worst_mc_error < 0.5:
         return None
     return (
         f"Monte Carlo noise dominates the joint fit, at up to {estimate.worst_mc_error:.1f} σ against "
         f"{estimate.independent.worst_mc_error:.2f} σ for any shape alone. A large joint value is no "
-        f"detection: raise `sims|--sims`, fit fewer shapes that are alike, or {WITHOUT_JOINT_FIT}."
+        "detection"
     )
 
 
@@ -160,7 +157,7 @@ def cautions(result: Estimate, by_lmax: Mapping[int, Estimate]) -> list[str]:
     if result.degenerate:
         sentences.append(f"There is {no_joint_fit(result.degenerate)}")
     if noisy := noisy_joint_fit(result):
-        sentences.append(str(BispectraWarning(noisy)))
+        sentences.append(f"{noisy}.")
     if by_lmax:
         lmax = max(by_lmax, key=lambda cut: by_lmax[cut].sigma_error.max())
         error = by_lmax[lmax].sigma_error.max()

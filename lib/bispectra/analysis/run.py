@@ -17,11 +17,12 @@ from ..estimation.montecarlo import FIRST_FISHER_SIMS
 from ..estimation.workers import Workers
 from ..forecasting.fisher import Fisher
 from .model_check import check_filtered_power
-from .results import WITHOUT_JOINT_FIT, joint_fit_is_noisier, noisy_joint_fit
+from .results import joint_fit_is_noisier, noisy_joint_fit
 from .variance_check import VarianceCheck
 
 _CHECK_AFTER = 8
 """So many simulations go by before the filtered map is compared with them."""
+_NO_JOINT = "fit each shape alone with `joint=False|--no-joint`"
 
 
 class Run:
@@ -145,13 +146,13 @@ class Run:
             needed = estimate.sims * (estimate.worst_mc_error / goal) ** 2
             _warn(
                 f"each shape alone has reached its goal after {estimate.sims} simulations, but Monte Carlo "
-                f"noise in the joint fit would take about {needed:.0f}: to stop here, {WITHOUT_JOINT_FIT}."
+                f"noise in the joint fit would take about {needed:.0f}: to stop here, {_NO_JOINT}."
             )
 
     def _warn_of_mc_error(self, estimate: Estimate, goal: float | None) -> None:
         reached = estimate.worst_mc_error
         if noisy := noisy_joint_fit(estimate):
-            _warn(noisy)
+            _warn(f"{noisy}: raise `sims|--sims`, fit fewer shapes that are alike, or {_NO_JOINT}.")
             reached = estimate.independent.worst_mc_error
         if reached > (goal or 1):
             remedy = "raise `sims|--sims`"
