@@ -48,6 +48,15 @@ def test_by_lmax_is_normalised_to_the_whole_shape():
     assert cut.independent.value == pytest.approx(estimator.estimate(sky).independent.value, rel=1e-3)
 
 
+def test_a_cut_whose_normalisation_is_noise_draws_a_warning_but_a_whole_sky_has_no_such_noise():
+    o = bs.Observation(8, COSMOLOGY, 20, beam=480, noise_variance=25)
+    result = bs.analyze(o.observe(o.sky(0)) + o.noise(1), o, "point-source", by_lmax=[6], sims=12)
+    assert result.by_lmax[6].sigma_error < 1 / 3
+    o = bs.Observation(8, COSMOLOGY, 20, beam=480, noise_variance=25, mask=np.arange(768) > 150)
+    with pytest.warns(bs.BispectraWarning, match="up to lmax 6, the normalisation of point-source"):
+        bs.analyze(o.observe(o.sky(0)) + o.noise(1), o, "point-source", by_lmax=[6], sims=12)
+
+
 def test_a_plain_lmax_on_a_small_patch_draws_a_warning():
     o = patch(CUT)
     with pytest.warns(bs.BispectraWarning, match="ask for 5 with `by_lmax`"):

@@ -177,7 +177,7 @@ def analyze(
 
     # 6. Report.
     first = estimates[skies.names[0]]
-    at_cuts = {lmax: run.estimate(group=cuts.lmaxes.index(lmax)) for lmax in cuts.reported}
+    at_cuts = {lmax: run.at_cut(lmax, cuts.lmaxes.index(lmax)) for lmax in cuts.reported}
     settings = {
         "lmax": observation.lmax,
         "fields": observation.fields,

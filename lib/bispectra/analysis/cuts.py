@@ -114,6 +114,12 @@ def restricted(b: Bispectrum, o: Observation, used: np.ndarray) -> Bispectrum:
     return replace(b, filters=np.einsum("fgl,ngl->nfl", projection, b.filters))
 
 
+def mixes_multipoles(o: Observation) -> bool:
+    """Whether the observation `o` has a mask or uneven noise, without which a cut lets nothing back in."""
+    depths = (weight / o.grid.cell for weight in o.weight)
+    return any(np.ptp(depth) > 1e-6 * depth.max() for depth in depths)
+
+
 def warn_of_small_patch(o: Observation) -> None:
     """Warn if the mask of `o` mixes in so much from above lmax that the amplitudes come out too large.
 

@@ -22,6 +22,8 @@ from .variance_check import VarianceCheck
 
 _CHECK_AFTER = 8
 """So many simulations go by before the filtered map is compared with them."""
+_UNSOUND = 1 / 3
+"""With a larger relative error than this, even the sign of a normalisation is in doubt."""
 _NO_JOINT = "fit each shape alone with `joint=False|--no-joint`"
 
 
@@ -113,6 +115,18 @@ class Run:
         if self._degenerate[group]:
             estimate = replace(estimate, degenerate=self._degenerate[group])
         return estimate.with_lensing(self._uniform[group])
+
+    def at_cut(self, lmax: int, group: int) -> Estimate:
+        """The first map's `estimate` of the `group` that is cut at `lmax`. It warns if that is unsound."""
+        estimate = self.estimate(group=group)
+        worst = int(estimate.sigma_error.argmax())
+        if estimate.sigma_error[worst] > _UNSOUND:
+            _warn(
+                f"up to lmax {lmax}, the normalisation of {estimate.names[worst]} is uncertain by "
+                f"{estimate.sigma_error[worst]:.0%}, and so are its value and σ: "
+                "raise `sims|--sims`, or that cut."
+            )
+        return estimate
 
     def _fits_jointly(self, group: int) -> bool:
         return self._joint and not self._degenerate[group]

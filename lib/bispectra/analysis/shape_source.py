@@ -7,7 +7,7 @@ from ..estimation.checkpoint import Checkpoint
 from ..forecasting.forecasts import fast_shape
 from ..observation.model import Observation
 from ..theory.cosmology import Cosmology
-from .cuts import SIGNAL_REACH, Cuts, padded, restricted
+from .cuts import SIGNAL_REACH, Cuts, mixes_multipoles, padded, restricted
 
 _EVALUATIONS = 200
 """Of ∇T in a typical run. The true number would make a run that is extended differ from an unbroken one."""
@@ -68,6 +68,8 @@ class AnalysisShapes:
 
     def _signal_reach(self, lmax: int) -> int:
         whole = int(self._observation.lmax)
+        if lmax == whole or not mixes_multipoles(self._observation):
+            return lmax
         if self._checkpoint is not None and self._checkpoint.first_format < 3:
             return whole  # its simulations know the response to the cuts themselves, and to nothing else
         return min(SIGNAL_REACH * lmax, whole)
