@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: quick paper check test lint lab bench bench-long install
+.PHONY: quick paper check test test-fast lint docs lab bench bench-long install
 
 quick: $(READY)  # results/quick, at reduced sizes
 	$(BIN)/python run_all.py
@@ -18,13 +18,19 @@ check: $(READY)  # regenerate the quick results elsewhere and compare
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+test-fast: $(READY)  # the quick tests of every folder
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest @tests/fast.txt
+
 lint: $(READY)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+docs: $(READY)  # the site, in build/site, from the stored results
+	$(BIN)/python docs/site/build.py
+
 lab: $(READY)  # from the top folder, so that the notebooks' links to results/ open
-	$(BIN)/jupyter lab --ServerApp.root_dir=. notebooks/00_tour.ipynb
+	$(BIN)/jupyter lab --ServerApp.root_dir=. --ServerApp.contents_manager_class=book.lab.ProtectedResults notebooks/22_introduction.ipynb
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

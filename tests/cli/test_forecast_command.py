@@ -38,12 +38,21 @@ def test_all_seven_shapes_in_the_documented_layout(forecast):
         assert joint["sigma"] == pytest.approx(widening * alone["sigma"])
 
 
+def test_degenerate_shapes_are_named_and_forecast_one_at_a_time(forecast):
+    shapes = "--shapes local,equilateral,orthogonal,flattened"
+    result, text = forecast("--json", shapes).json, forecast(shapes).out
+    assert result["joint"] is None and result["degenerate"] == [["equilateral", "orthogonal", "flattened"]]
+    assert result["independent"]["local"] == pytest.approx(forecast("--json").local)
+    assert "equilateral, orthogonal, flattened are degenerate" in text and "All shapes jointly" not in text
+
+
 @pytest.mark.parametrize("fields", ["T", "TE"])
 def test_sigma_is_that_of_the_whole_shape(forecast, fields):
     cosmology = bs.Cosmology.preset("wmap3")
     cl = bs.Survey.preset("planck").cl(cosmology, 32, fields=fields)
     sigma = bs.fisher_matrix([bs.shapes.local(cosmology, 32, fields=fields)], cl, fsky=0.8).sigma[0]
-    assert forecast("--json --fields", fields).local["sigma"] == pytest.approx(sigma, rel=0.01)
+    promised = np.sqrt(1.5e-4)  # by `compress`
+    assert forecast("--json --fields", fields).local["sigma"] == pytest.approx(sigma, rel=promised)
 
 
 def test_the_table_shows_sigma_and_its_unit(forecast):

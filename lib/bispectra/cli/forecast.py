@@ -14,6 +14,7 @@ USAGE = "--survey SURVEY --shapes SHAPES"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of ``bispectra forecast`` to `parser`."""
     parser.add_argument("--survey", required=True, help=f"{', '.join(PRESETS)}, or a TOML file")
     shared.add_shapes(parser)
     parser.add_argument("--lmax", type=int, metavar="N", help="default: the survey's")
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Make the forecast that the parsed `options` ask for, and print it."""
     names, cosmology = shared.shape_list(options), Cosmology.load(options.cosmology)
     changes = {key: value for key in ("fsky", "delensing") if (value := getattr(options, key)) is not None}
     survey = replace(Survey.load(options.survey), **changes)
@@ -43,8 +45,18 @@ def run(options: argparse.Namespace) -> None:
         left = f"{1 - survey.delensing:.3g}"
         notes += [f"Delensing leaves {left} of the lensing power and of the isw-lensing signal."]
     settings = shared.given(options) | {"lmax": lmax, "fsky": survey.fsky, "delensing": survey.delensing}
-    fits = (
-        {"sigma": fisher.sigma, "sigma_lensed": fisher.sigma_lensed},
-        {"sigma": fisher.sigma_marginalized, "sigma_lensed": fisher.sigma_lensed_marginalized},
+    independent = {"sigma": fisher.sigma, "sigma_lensed": fisher.sigma_lensed}
+    joint = None
+    if not fisher.degenerate:
+        joint = {"sigma": fisher.sigma_marginalized, "sigma_lensed": fisher.sigma_lensed_marginalized}
+    notes += fisher.notes
+    report(
+        names,
+        independent,
+        joint,
+        fisher.correlation,
+        settings,
+        notes=notes,
+        as_json=options.json,
+        degenerate=fisher.degenerate,
     )
-    report(names, *fits, fisher.correlation, settings, notes=notes, as_json=options.json)
