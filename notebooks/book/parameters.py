@@ -225,7 +225,7 @@ def _settle(namespace: dict[str, Any], name: str, clip: bool) -> dict[str, Any]:
         notes.append("**Full size**, as in the report.")
     if output:
         notes.append(f"The results go to `{output}`.")
-    say("\n\n".join(notes))
+    say("\n\n".join(notes), topic="settings")
     return {**values, "profile": profile}
 
 

@@ -26,20 +26,23 @@ RTOL = 1e-3
 T = TypeVar("T")
 
 
-def say(text: str) -> None:
-    """Show Markdown. With an f-string, the numbers in the prose are computed."""
-    _display({"text/markdown": text, "text/plain": text})
+def say(text: str, *, topic: str | None = None) -> None:
+    """Show Markdown. With an f-string, the numbers in the prose are computed.
+
+    The text also replaces whatever was said on the same `topic` before, wherever that stands.
+    """
+    _display({"text/markdown": text, "text/plain": text}, display_id=topic)
 
 
 def picture(png: bytes, name: str, **size: int) -> None:
     """Show an image. `name` stands for it where only text can be shown, and `size` may set its `width`."""
-    _display({"image/png": png, "text/plain": name}, **{"image/png": size})
+    _display({"image/png": png, "text/plain": name}, metadata={"image/png": size})
 
 
-def _display(bundle: dict[str, Any], **metadata: Any) -> None:
+def _display(bundle: dict[str, Any], **options: Any) -> None:
     from IPython.display import display
 
-    display(bundle, raw=True, metadata=metadata)
+    display(bundle, raw=True, **options)
 
 
 def _add(name: str, kind: str, rtol: float, atol: float, timing: bool | list[int], **content: Any) -> Item:
