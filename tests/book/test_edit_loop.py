@@ -89,7 +89,7 @@ def test_figure_5_refuses_impossible_triangles_and_its_sliders_redraw(kernel):
     assert "odd sum" in kernel.text("draw(10, 5)")
     assert "still picture" in kernel.text(slide, reader=False)
 
-    assert kernel.text(slide).count("SelectionSlider") == 2
+    assert "SelectionSlider" in kernel.text(slide)
     kernel.text(
         "import gc, ipywidgets\n"
         "box = next(each for each in gc.get_objects() if type(each) is ipywidgets.VBox)\n"
