@@ -41,7 +41,10 @@ class Cuts:
     def chosen(
         cls, o: Observation, lmin: int, lmin_e: int | None, lmax_e: int | None, by_lmax: Iterable[int] | bool
     ) -> "Cuts":
-        """The cuts of the observation `o`, from the arguments of `analyze`. Impossible ones are refused."""
+        """The cuts of the observation `o`. Impossible ones are refused.
+
+        `lmin`, `lmin_e`, `lmax_e` and `by_lmax` are the arguments of `analyze`.
+        """
         used = used_multipoles(o, lmin, lmin_e, lmax_e)
         lowest = 2 * int(used[0].argmax())
         if by_lmax is None or isinstance(by_lmax, bool | np.bool_):
@@ -70,7 +73,7 @@ class Cuts:
 
 
 def used_multipoles(o: Observation, lmin: int, lmin_e: int | None, lmax_e: int | None) -> np.ndarray:
-    """(field, l): True from `lmin` to the lmax of the observation `o`, or within E's own limits."""
+    """(field, l): True from `lmin` to the lmax of the observation `o`, or for E from `lmin_e` to `lmax_e`."""
     limits = {"`lmin|--lmin`": lmin, "`lmin_e|--lmin-e`": lmin_e, "`lmax_e|--lmax-e`": lmax_e}
     for name, value in limits.items():
         if value is not None and "_e" in name and "E" not in o.fields:
@@ -90,7 +93,7 @@ def used_multipoles(o: Observation, lmin: int, lmin_e: int | None, lmax_e: int |
 
 
 def used_cl(o: Observation, used: np.ndarray) -> np.ndarray:
-    """The observation's signal plus noise in µK², masked at the multipoles that are not `used`."""
+    """Signal plus noise of the observation `o` in µK², masked at the multipoles that are not `used`."""
     on_diagonal = np.eye(len(used), dtype=bool)[..., None]
     return np.ma.array(o.cl(), mask=on_diagonal & ~used)
 

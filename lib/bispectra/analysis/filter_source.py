@@ -24,7 +24,10 @@ _MEMBERS = "observation", "optimal", "transpose", "apply", "settings"
 
 @dataclass(frozen=True)
 class FilterSource:
-    """What `analyze` was told of its map filter. The filter is made later, once the noise is known."""
+    """What `analyze` was told of its map filter. The filter is made later, once the noise is known.
+
+    `choice` is its argument `filter`. `tolerance`, `max_iterations` and `shortcuts` are for the optimal one.
+    """
 
     choice: FilterChoice
     tolerance: float
@@ -37,7 +40,7 @@ class FilterSource:
         return isinstance(getattr(self.choice, "observation", None), Observation)
 
     def check(self, observation: Observation, *, noise_is_fitted: bool) -> None:
-        """Refuse now a choice that could not serve `observation`, whose noise may have yet to be fitted."""
+        """Refuse now a choice that could not serve `observation`, which will change if `noise_is_fitted`."""
         if self._is_made:
             if noise_is_fitted:
                 raise InputError(
@@ -64,7 +67,7 @@ class FilterSource:
             warnings.warn(message, BispectraWarning, stacklevel=3)
 
     def memory(self, observation: Observation, *, modelled_noise: bool) -> tuple[float, float]:
-        """The bytes that filtering takes, first for the data and then for each simulation.
+        """The bytes that filtering takes for an `observation`, first for the data and then for each simulation.
 
         Only simulations with `modelled_noise` can take shortcuts. The user's own filter is reckoned as a few
         maps, since nothing more is known of it.

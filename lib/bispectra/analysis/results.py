@@ -89,7 +89,7 @@ class Analysis(Estimate):
 
 
 def joint_fit_is_noisier(estimate: Estimate) -> bool:
-    """Whether the joint fit's Monte Carlo error, in units of σ, is over twice that of any shape alone.
+    """Whether the `estimate`'s joint fit has over twice the Monte Carlo error, in σ, of any shape alone.
 
     That happens when the shapes are much alike. The joint fit then rests on their small differences, in which
     the noise of the simulations does not cancel as the signal does.
@@ -121,7 +121,7 @@ def outcome(o: Observation, result: Estimate) -> dict[str, Any]:
 
 
 def notes(o: Observation, used: np.ndarray, settings: Mapping[str, Any]) -> list[str]:
-    """Sentences on what was analysed, from the observation, the `used` multipoles and the `settings`."""
+    """Sentences on what was analysed, from the observation `o`, the `used` multipoles and the `settings`."""
     fsky = " and ".join(f"{settings[key]:.3f}" for key in ("fsky", "fsky_pol") if key in settings)
     ranges = [
         f"{field} from l = {ell[0]} to {ell[-1]}"

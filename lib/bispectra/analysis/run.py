@@ -82,7 +82,7 @@ class Run:
     ) -> dict[str, Estimate]:
         """Simulate until every map has met the goal, and return the estimate of each map by its name.
 
-        The arguments are those of `analyze`.
+        `sims`, `mc_error`, `workers` and `checkpoint` are the arguments of `analyze`.
         """
         estimator = self.estimator
         try:

@@ -112,7 +112,10 @@ def _add_monte_carlo(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Analyse the maps and print the result. Under MPI, every rank but the first only serves as a worker."""
+    """Analyse the maps as the `options` say, and print the result.
+
+    Under MPI, every rank but the first only serves as a worker.
+    """
     pool: AbstractContextManager[Workers | None] = nullcontext()
     if options.mpi:
         pool = mpi_workers(options.threads or 1)

@@ -157,7 +157,7 @@ class Moments:
 
     @classmethod
     def nudged(cls, normalisation: Measured, variance: Measured, contamination: Measured) -> "Moments":
-        """All the versions of three measured matrices."""
+        """All the versions of the measured `normalisation`, `variance` and `contamination`."""
         matrices = normalisation, variance, contamination
         count = 1 + max(len(matrix.errors) for matrix in matrices)
 
@@ -170,7 +170,7 @@ class Moments:
 
 
 def spread(nudged: np.ndarray) -> np.ndarray:
-    """The Monte Carlo error of a quantity, given its value for each version of the `Moments`."""
+    """The Monte Carlo error of a quantity, given its value for each `nudged` version of the `Moments`."""
     return np.linalg.norm(nudged[1:] - nudged[0], axis=0) / _NUDGE
 
 

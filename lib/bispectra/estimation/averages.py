@@ -18,7 +18,7 @@ FEWEST_PAIRS = 10
 
 
 def as_vectors(alm: np.ndarray) -> np.ndarray:
-    """Complex a_lm (..., field, n) as real vectors (..., component).
+    """Complex `alm` (..., field, n) as real vectors (..., component).
 
     Only m ≥ 0 is stored, so each m > 0 is scaled by √2 to stand for −m as well.
     """
@@ -27,7 +27,7 @@ def as_vectors(alm: np.ndarray) -> np.ndarray:
 
 
 def as_alm(vectors: np.ndarray, fields: int) -> np.ndarray:
-    """The inverse of `as_vectors`, for a_lm of so many `fields`."""
+    """The a_lm of so many `fields` that `as_vectors` turned into these `vectors`."""
     scaled = np.ascontiguousarray(vectors, float).reshape(*vectors.shape[:-1], fields, -1).view(complex)
     return scaled / np.where(np.arange(scaled.shape[-1]) > alm_lmax(scaled), np.sqrt(2), 1)
 
@@ -86,7 +86,7 @@ class Averages:
     """3 V, if the draws have a `Draw.spread`."""
 
     def add(self, draw: Draw) -> "Averages":
-        """These averages with one more simulation."""
+        """These averages with the `draw` of one more simulation."""
         controls = np.zeros_like(draw.gradients) if draw.controls is None else draw.controls
         latest = np.vstack([draw.gradients, controls])
         earlier_probes = self.probes[: self.depth] if self.count > 0 else ()
@@ -201,7 +201,7 @@ class Averages:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Averages":
-        """The inverse of `to_arrays`."""
+        """The averages from the `arrays` of `to_arrays`."""
         return _rebuild(cls, arrays, "")
 
 

@@ -176,7 +176,7 @@ class Checkpoint:
         self._next_save = start + 30 * (time.monotonic() - start)
 
     def save_if_due(self, averages: Averages) -> None:
-        """`save`, but only so often that saving takes a thirtieth of the time."""
+        """`save` the `averages`, but only so often that saving takes a thirtieth of the time."""
         if self._next_save is None or time.monotonic() >= self._next_save:
             self.save(averages)
 
@@ -186,7 +186,10 @@ class Checkpoint:
         return Bispectrum.load(path) if self.sims > 0 and path.is_file() else None
 
     def keep_shape(self, name: str, b: Bispectrum, whole_lmax: int) -> None:
-        """Save `b` for `read_shape`, unless the folder already had simulations, and so has its shapes."""
+        """Save `b`, unless the folder already had simulations, and so has its shapes.
+
+        `read_shape` finds it again by its `name`, its own lmax and the run's `whole_lmax`.
+        """
         if self.sims == 0:
             path = self._shape_path(name, b.lmax, whole_lmax)
             self._prepare(path)

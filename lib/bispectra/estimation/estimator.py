@@ -214,6 +214,7 @@ class Estimator:
     ) -> Generator[int, None, None]:
         """`run` as a generator, which yields the number of simulations after each one.
 
+        `sims`, `mc_error`, `data`, `workers` and `joint` are as in `run`.
         The checkpoint is saved when the generator ends or is closed, so use it in `contextlib.closing`.
         """
         check_goal(sims, mc_error)
@@ -387,7 +388,7 @@ def _symmetrised(matrix: Measured) -> Measured:
 
 
 def check_goal(sims: int | None, mc_error: float | None) -> None:
-    """Refuse a length of run that cannot be had. The arguments are those of `Estimator.run`."""
+    """Refuse a length of run that cannot be had. `sims` and `mc_error` are as in `Estimator.run`."""
     whole = isinstance(sims, int | np.integer) and sims >= FEWEST_SIMS
     if not whole and (sims is not None or mc_error is None):
         raise InputError(
@@ -398,7 +399,10 @@ def check_goal(sims: int | None, mc_error: float | None) -> None:
 
 
 def checked_noise_sims(source: Any, observation: Observation) -> Maps:
-    """The noise maps in `source`, each read once now, so that a bad one does not end a long run."""
+    """The noise maps in `source`, each read once now, so that a bad one does not end a long run.
+
+    They must have the pixels and the fields of the `observation`.
+    """
     maps = source if isinstance(source, Maps) else Maps(source, observation, noise=True)
     if len(maps.signatures) < FEWEST_SIMS:
         raise InputError(

@@ -150,7 +150,7 @@ class Sampler:
         return np.array([resize(found[b], alm_lmax(alm)) for b in bispectra], dtype=complex)
 
     def vectors(self, alm: np.ndarray) -> np.ndarray:
-        """`as_vectors`, in single precision with shortcuts, which halves the memory of a large map."""
+        """`as_vectors` of `alm`. Shortcuts take single precision, which halves the memory of a large map."""
         return as_vectors(alm.astype(np.complex64) if self.shortcuts else alm)
 
     def settings(self) -> dict[str, Any]:
@@ -259,13 +259,13 @@ def _observe_and_filter(filter: Filter, skies: np.ndarray) -> np.ndarray:
 
 
 def gaussian_map(observation: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Simulation `index` of the stream `seed`: its sky as a_lm, and its noise as maps, both in µK."""
+    """Simulation `index` of the stream `seed` for an `observation`: its sky's a_lm and noise maps, in µK."""
     sky_seed, noise_seed = private_seed("simulation", seed, index).spawn(2)
     return observation.sky(sky_seed), observation.noise(noise_seed)
 
 
 def gaussian_map_and_twin(o: Observation, seed: int, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`gaussian_map` for the observation `o`, and the twin of its noise.
+    """`gaussian_map` for the observation `o`, this `seed` and this `index`, and the twin of its noise.
 
     The twin is what the same random numbers would give if the noise were even and there were no mask. It is
     returned as a_lm (field, n) with the beam divided out, so that it can be added to the sky.
@@ -288,7 +288,8 @@ def unpadded(b: Bispectrum) -> Bispectrum:
 class PipelineSampler:
     """Makes each `Draw` from a pipeline that can only supply filtered simulations (end of Appendix B).
 
-    The pipeline's non-Gaussian part is ∇T[S⁻¹ s] / 3, filtered, so N is as in `suboptimal_route`.
+    For each of the `bispectra`, the `pipeline` gives the non-Gaussian part ∇T[S⁻¹ s] / 3, filtered. So N is
+    as in `suboptimal_route`.
     """
 
     bispectra: tuple[Bispectrum, ...]

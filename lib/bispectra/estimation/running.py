@@ -38,6 +38,7 @@ class Mean:
     """
 
     count: int = 0
+    """The number of samples."""
     total: np.ndarray = no_samples()
     """The weighted sum of the samples."""
     outer: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -99,6 +100,7 @@ class Covariance:
     """
 
     count: int = 0
+    """The number of samples."""
     left: np.ndarray = no_samples()
     """(row, component): the mean of each x."""
     right: np.ndarray = no_samples()

@@ -16,6 +16,7 @@ class ShapeRecord:
     """What is stored of one shape. There is a record for each column of the normalisation N."""
 
     name: str
+    """The shape's own name, or "shape" if it has none."""
     lmax: int | None
     """Its `last_multipole`, which tells the cuts of one shape apart. Formats 1 and 2 did not store it."""
     fitted: bool
