@@ -18,6 +18,14 @@ from sphinx.transforms import SphinxTransform
 
 EXPORTING_MODULES = ("bispectra", "bispectra.shapes", "bispectra.files", "book")
 
+RETURNED_CLASSES = {
+    "bispectra.analysis.model_check": "PowerCheck",
+    "bispectra.analysis.noise_fit": "NoiseFit",
+    "bispectra.estimation.estimator": "Measurement",
+    "bispectra.theory.cosmology": "Transfer",
+}
+"""Classes that are not exported, but whose objects public functions return."""
+
 FOREIGN_BASES = "object, BaseException, tuple, Sequence"
 """What a class inherits from these is left out."""
 
@@ -38,20 +46,21 @@ FOLDERS = {
 
 
 def public_names() -> Iterator[tuple[str, str, object]]:
-    """The module, the name and the object of everything that is exported, apart from modules."""
+    """The module, the name and the object of everything that the reference describes."""
     for module_name in EXPORTING_MODULES:
         module = importlib.import_module(module_name)
         for name in module.__all__:
             thing = getattr(module, name)
             if not inspect.ismodule(thing) and not name.startswith("_"):
                 yield module_name, name, thing
+    for module_name, name in RETURNED_CLASSES.items():
+        yield module_name, name, getattr(importlib.import_module(module_name), name)
 
 
 def folder_of(module_name: str, thing: object) -> str:
     """The folder on whose page `thing` belongs, given the `module_name` that exports it."""
-    if module_name == "bispectra":
-        return thing.__module__.split(".")[1]
-    return module_name.rpartition(".")[2]
+    home = thing.__module__ if module_name == "bispectra" else module_name
+    return home.removeprefix("bispectra.").partition(".")[0]
 
 
 def entry(module_name: str, name: str, thing: object) -> str:

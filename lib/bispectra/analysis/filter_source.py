@@ -67,7 +67,7 @@ class FilterSource:
             warnings.warn(message, BispectraWarning, stacklevel=3)
 
     def memory(self, observation: Observation, *, modelled_noise: bool) -> tuple[float, float]:
-        """The bytes that filtering takes for an `observation`, first for the data and then for each simulation.
+        """The bytes that filtering takes in an `observation`: for the data, and then for each simulation.
 
         Only simulations with `modelled_noise` can take shortcuts. The user's own filter is reckoned as a few
         maps, since nothing more is known of it.
