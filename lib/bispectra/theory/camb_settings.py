@@ -96,7 +96,7 @@ def camb_settings(parameters: Mapping[str, Any], lmax: int) -> Any:
 
 def _dotted(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """TOML reads ``Reion.redshift = 8`` as a table within a table, where CAMB wants one dotted name."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in parameters.items():
         if isinstance(value, Mapping):
             flat |= {f"{name}.{inner}": each for inner, each in _dotted(value).items()}
