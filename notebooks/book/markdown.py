@@ -107,6 +107,8 @@ def claims(items: Mapping[str, Item], profile: str, links: Mapping[str, str] | N
     rows = []
     for key, item in items.items():
         word, reason = verdict(key, item, profile)
-        judged = {REPRODUCED: "holds", DIFFERS: "**does not hold**"}.get(word, f"{word}: {reason}")
+        judged = {REPRODUCED: "holds", DIFFERS: "**does not hold in every case**"}.get(
+            word, f"{word}: {reason}"
+        )
         rows.append([_place(key, links), sentence(lookup(key).what), item["evidence"], judged])
     return grid(["Section", "The paper says", "We find", "Verdict"], rows)

@@ -221,15 +221,15 @@ def compare(
     say(markdown.comparisons(items, session.profile()))
 
 
-def claim(key: str, holds: bool, evidence: str, *, any_size: bool = False) -> None:
+def claim(key: str, holds: bool, evidence: str, *, cause: str = "", any_size: bool = False) -> None:
     """Judge a statement of the paper's text, which paper_values.toml has under `key`.
 
     `holds` is the outcome of a comparison that could have failed, and `evidence` is a sentence that gives
-    its numbers. `any_size` is as in `compare`.
+    its numbers. `cause` and `any_size` are as in `compare`.
     """
     if printed(key) is not True:
         raise ValueError(f"{key} is a number and not a statement: use compare.")
-    item = _comparison(key, bool(holds), any_size=any_size, evidence=evidence)
+    item = _comparison(key, bool(holds), cause=cause, any_size=any_size, evidence=evidence)
     say(markdown.claims({key: item}, session.profile()))
 
 

@@ -142,27 +142,29 @@ class _Report:
         """The abstract's conclusion, which follows from the counts of the verdicts."""
         words = {key: verdict(key, item, self.profile)[0] for key, item in self.compared.items()}
         count = Counter(words.values())
-        failed = [key for key in self.claims if words[key] == DIFFERS]
+        judged = len(words) - count[NO_VERDICT]
         if count[NO_VERDICT] or not words:
             headline = "This run gives no overall verdict, since its settings are not all the paper's."
-        elif failed:
-            headline = f"The paper replicates in part: {len(failed)} of its claims did not hold."
-        elif self.differences or self.errata:
-            headline = "The paper's methods and conclusions replicate, though not every printed number does."
-        else:
+        elif count[DIFFERS] == 0:
             headline = "The paper replicates."
-        judged = len(words) - count[NO_VERDICT]
+        elif count[DIFFERS] <= judged / 5:
+            headline = "The paper largely replicates."
+        else:
+            headline = "The paper replicates only in part."
         sentences = [
             f"**{headline}**",
             f"Of {judged} printed values and statements that we judged, {count[REPRODUCED]} are reproduced.",
         ]
+        if tested := [key for key in self.claims if words[key] != NO_VERDICT]:
+            holding = sum(words[key] == REPRODUCED for key in tested)
+            sentences.append(f"They include {holding} of the {len(tested)} claims that only the text makes.")
         if self.errata:
             errata = _counted(len(self.errata), "erratum", "errata")
             sentences.append(f"Misprints account for {count[MISPRINT]}, and are collected in {errata}.")
         if self.differences:
             keys = [key for group in self.differences.values() for key in group]
             places = ", ".join(dict.fromkeys(lookup(key).where for key in keys))
-            sentences.append(f"The other {len(keys)} differ from ours, in: {places}.")
+            sentences.append(f"The other {len(keys)} differ from ours ({places}).")
             sentences.append("For each we give the cause, or say that we could not establish it.")
         return " ".join(sentences)
 

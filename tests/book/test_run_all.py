@@ -116,7 +116,7 @@ def test_the_paper_profile_gives_verdicts_pdfs_and_executed_notebooks(root):
     ]
     pages = "".join(path.read_text() for path in page.parent.glob("*.md"))
     assert pages.lower().count("another cosmology") == pages.lower().count("not positive definite") == 1
-    assert "replicates in part: 1 of its claims did not hold" in pages
+    assert "replicates only in part" in pages and "0 of the 1 claims" in pages
     assert "Of 5 printed values and statements that we judged, 2 are reproduced" in pages
     links = re.findall(r"\]\((?!https|#|.*22_introduction)([^#)]*)", pages)
     assert "01_toy/figure_a.png" in links

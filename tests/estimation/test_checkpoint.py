@@ -6,7 +6,7 @@ import pytest
 
 import bispectra as bs
 from bispectra.core.cache import read_archive, write_archive
-from bispectra.estimation.checkpoint import FORMAT_VERSION, saved_sims
+from bispectra.estimation.checkpoint import FORMAT_VERSION, Checkpoint, saved_sims
 
 pytestmark = pytest.mark.filterwarnings("ignore:with only")
 ELL = np.arange(12.0)
@@ -36,6 +36,27 @@ def test_an_interrupt_saves_every_simulation(tmp_path):
         estimator(tmp_path).run(20, callback=interrupt)
     assert saved_sims(tmp_path) == 7
     assert answer(estimator(tmp_path).run(20)) == answer(estimator().run(20))
+
+
+def test_a_checkpoint_object_can_serve_a_second_estimator(tmp_path):
+    checkpoint = Checkpoint(tmp_path)
+    estimator(checkpoint).run(5)
+    assert estimator(checkpoint).sims == saved_sims(tmp_path) == 5
+
+
+def test_a_shape_that_goes_on_as_a_contaminant_keeps_its_simulations(tmp_path):
+    plain = estimator()
+    shapes = [plain.bispectra[0], bs.shapes.point_source(None, 8)]
+    bs.Estimator(shapes, plain.filter, checkpoint=tmp_path).run(5)
+    bs.Estimator(shapes[:1], plain.filter, contaminants=shapes[1:], checkpoint=tmp_path).run(7)
+    assert bs.Estimator(shapes, plain.filter, checkpoint=tmp_path).sims == 5
+
+
+def test_the_error_of_a_subtracted_bias_counts_towards_the_goal():
+    run = estimator(contaminants=[1e12 * bs.shapes.point_source(None, 8)])
+    list(run.steps(60, mc_error=0.5))
+    assert run.sims < 60 and run.estimate(subtract_bias=True).worst_mc_error > 0.5
+    assert list(run.steps(run.sims + 2, mc_error=0.5, subtract_bias=True)) != []
 
 
 def test_a_failed_save_leaves_the_last_state_whole(tmp_path, monkeypatch):

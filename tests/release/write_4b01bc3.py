@@ -110,6 +110,7 @@ def write_checkpoint(name, options):
     answers = {"options": options, "12": estimate(options, name, 12)}
     with tempfile.TemporaryDirectory() as scratch:
         answers["20"] = estimate(options, shutil.copytree(name, Path(scratch, name)), 20)
+    answers["20"]["settings"]["checkpoint"] = name  # in place of the scratch folder's path
     return answers
 
 

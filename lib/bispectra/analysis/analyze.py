@@ -81,7 +81,8 @@ def analyze(
         For the shapes and the bias, if the observation has spectra in its place.
     sims, mc_error
         Simulate so many skies, or until the Monte Carlo error is this share of σ, whichever comes first.
-        With neither, to 0.1 σ within 1000 skies.
+        With neither, to 0.1 σ within 1000 skies. The goal is for the whole range of l: the cuts of `by_lmax`
+        may stay above it.
     seed
         Of the simulations.
     filter

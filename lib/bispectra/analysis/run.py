@@ -88,7 +88,14 @@ class Run:
         try:
             for data in self.data.values():
                 joint = self._fits_jointly(0)
-                steps = estimator.steps(sims, mc_error=mc_error, data=data, workers=workers, joint=joint)
+                steps = estimator.steps(
+                    sims,
+                    mc_error=mc_error,
+                    data=data,
+                    workers=workers,
+                    joint=joint,
+                    subtract_bias=self._subtract_lensing,
+                )
                 with closing(steps):
                     for done in steps:
                         if done >= _CHECK_AFTER:

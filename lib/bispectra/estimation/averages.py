@@ -115,10 +115,10 @@ class Averages:
         return round(self.projections.weight * self.depth)
 
     def linear_term(self) -> tuple[np.ndarray, np.ndarray]:
-        """The linear term ⟨∇T[F d]⟩ of each shape, and its Monte Carlo error.
+        """The mean gradient ⟨∇T[F d]⟩ of each shape, whose product with a filtered map is the linear term.
 
-        The controls have a true mean of zero. So any multiple β of their measured mean can be subtracted
-        without bias, and we take the β that leaves the least scatter::
+        The controls, which are not in the paper, have a true mean of zero. So any multiple β of their
+        measured mean can be subtracted without bias, and we take the β that leaves the least scatter::
 
             ⟨∇T⟩ = mean(gradients) − β mean(controls),    β = Cov(gradient, control) / Var(control)
 

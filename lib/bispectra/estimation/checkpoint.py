@@ -99,7 +99,9 @@ class Checkpoint:
         InputError
             If a setting has changed, or a shape is not among those that were saved.
         """
-        if self.sims == 0:
+        if (
+            saved_sims(self.folder) == 0
+        ):  # and not `self.sims`: an earlier Estimator may have used this object
             return None
         state = _read_state(self.folder / FILE_NAME)
         columns = self._compare(state)
@@ -113,7 +115,10 @@ class Checkpoint:
                 state = subset
 
         # To go on with fewer shapes must not lose the simulations of the others.
-        self.path = state.path if len(columns) == len(state.shapes) else self._new_subset_path()
+        fitted_now = sum(shape.fitted for shape in self.settings.get("shapes", []))
+        fitted_then = sum(shape.fitted for shape in state.shapes)
+        has_all = len(columns) == len(state.shapes) and fitted_now == fitted_then
+        self.path = state.path if has_all else self._new_subset_path()
         if len(columns) == 0:
             return state.averages
         if self.first_format == 1:  # else the shapes could drift further with every save

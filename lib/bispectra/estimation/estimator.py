@@ -7,6 +7,9 @@ Where to find each part of E = N⁻¹ (T[x] − x · ⟨∇T⟩), for the filter
 - the normalisation N and the variance V in `montecarlo.optimal_route` and `montecarlo.suboptimal_route`,
   averaged by `Averages.normalisation` and `Averages.numerator_variance`;
 - the estimate and its errors in `amplitudes.fit`.
+
+In this folder N is the paper's normalisation F_E, and not the noise. F is Appendix B's map filter, which is
+C⁻¹ for the optimal estimator, and not the Fisher matrix.
 """
 
 import warnings
@@ -187,7 +190,7 @@ class Estimator:
         sims : int, optional
             The number of simulations to reach, counting those that there are already.
         mc_error : float, optional
-            The goal for every Monte Carlo error, as a share of its σ.
+            The goal for the Monte Carlo error of every shape in the first group, as a share of its σ.
         data : map or Measurement, optional
             With it, the Monte Carlo error includes what the error of N adds to this map's amplitudes.
         workers : Workers, optional
@@ -211,16 +214,18 @@ class Estimator:
         data: Any = None,
         workers: Workers | None = None,
         joint: bool = True,
+        subtract_bias: bool = False,
     ) -> Generator[int, None, None]:
         """`run` as a generator, which yields the number of simulations after each one.
 
         `sims`, `mc_error`, `data`, `workers` and `joint` are as in `run`.
         The checkpoint is saved when the generator ends or is closed, so use it in `contextlib.closing`.
+        With `subtract_bias`, the Monte Carlo error of the contaminants' bias counts towards `mc_error`.
         """
         check_goal(sims, mc_error)
         sims = self._within_noise_sims(sims, mc_error)
         data = None if data is None else self.measure(data)
-        needed = self._sims_needed(sims, mc_error, data, joint)
+        needed = self._sims_needed(sims, mc_error, data, joint, subtract_bias)
         if self.sims >= needed:
             return
         indices = range(self.sims, sims) if sims else count(self.sims)
@@ -232,7 +237,7 @@ class Estimator:
                     if self._checkpoint is not None:
                         self._checkpoint.save_if_due(self.averages)
                     yield self.sims
-                    needed = self._sims_needed(sims, mc_error, data, joint)
+                    needed = self._sims_needed(sims, mc_error, data, joint, subtract_bias)
                     if self.sims >= needed:
                         break
                     bar.total = int(np.ceil(needed))
@@ -251,14 +256,19 @@ class Estimator:
         return self.most_sims
 
     def _sims_needed(
-        self, sims: int | None, mc_error: float | None, data: Measurement | None, joint: bool
+        self,
+        sims: int | None,
+        mc_error: float | None,
+        data: Measurement | None,
+        joint: bool,
+        subtract_bias: bool,
     ) -> float:
         """How many simulations the goal should take in all. The Monte Carlo error falls as 1/√sims."""
         if mc_error is None:
             return sims or 0
         if self.sims < FIRST_FISHER_SIMS:  # too few to tell the error
             return sims or self._scatter / mc_error**2 + FIRST_FISHER_SIMS
-        reached = self._estimate(data, joint=joint).worst_mc_error
+        reached = self._estimate(data, joint=joint, subtract_bias=subtract_bias).worst_mc_error
         return min(self.sims * (reached / mc_error) ** 2, sims or np.inf)
 
     def measure(self, data: Any) -> Measurement:
@@ -353,14 +363,14 @@ class Estimator:
             raise InputError(
                 f"there are {self.sims} simulations: call run() with {FEWEST_SIMS} or more first."
             )
-        response = self.averages.normalisation()
+        all_columns = self.averages.normalisation()
         signals = self._roles.signal_columns[rows]
         variance = _symmetrised(_block(self.averages.numerator_variance(self._optimal), rows, rows))
         if self._optimal and np.array_equal(signals, rows):
             normalisation = variance
         else:
-            normalisation = _block(response, rows, signals)
-        contamination = _block(response, rows, self._roles.contaminant_columns)
+            normalisation = _block(all_columns, rows, signals)
+        contamination = _block(all_columns, rows, self._roles.contaminant_columns)
         return Moments.nudged(normalisation, variance, contamination)
 
     def _variance(self, moments: Moments, rows: np.ndarray) -> Fisher:

@@ -54,7 +54,7 @@ class Sampler:
     bispectra: tuple[Bispectrum, ...]
     """The shapes that are fitted."""
     contaminants: tuple[Bispectrum, ...]
-    """Further shapes that the sky might hold. Each gets a column of N, but no row."""
+    """Further shapes that the sky might hold, uncut signals included. Each gets a column of N, but no row."""
     filter: Filter
     """The map filter F. The simulations are drawn from its observation."""
     seed: int
@@ -154,7 +154,7 @@ class Sampler:
         return as_vectors(alm.astype(np.complex64) if self.shortcuts else alm)
 
     def settings(self) -> dict[str, Any]:
-        """Everything that the draws depend on, for a checkpoint to compare."""
+        """What the draws depend on, for a checkpoint. Draws with and without shortcuts may be mixed."""
         observation = self.filter.observation
         noise: dict[str, Any] = {"source of noise": "model"}
         if self.noise_sims is not None:
@@ -219,6 +219,8 @@ def suboptimal_route(
 
         N_ab = Cov( ∇T_a[F s], F ∇T_b[S⁻¹ s] ) / 3
         V_ab = Cov( ∇T_a[F d], F C Fᵀ ∇T_b[F d] ) / 3
+
+    The paper prints V as the estimator's variance. It is that of the numerator: the estimator's is V / N².
 
     Parameters
     ----------
@@ -288,8 +290,9 @@ def unpadded(b: Bispectrum) -> Bispectrum:
 class PipelineSampler:
     """Makes each `Draw` from a pipeline that can only supply filtered simulations (end of Appendix B).
 
-    For each of the `bispectra`, the `pipeline` gives the non-Gaussian part ∇T[S⁻¹ s] / 3, filtered. So N is
-    as in `suboptimal_route`.
+    For each of the `bispectra`, the `pipeline` gives the filtered non-Gaussian part: F ∇T[S⁻¹ s] / 3, or its
+    one-leg form. N then has the same mean as in `suboptimal_route`, though each sample takes ∇T of the map
+    with its noise.
     """
 
     bispectra: tuple[Bispectrum, ...]

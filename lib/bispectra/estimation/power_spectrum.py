@@ -1,7 +1,7 @@
 """The optimal estimator of the power spectrum, with its Fisher matrix by Monte Carlo (Section VII A).
 
 The paper revisits this estimator (Oh, Spergel & Hinshaw 1999) because its bispectrum estimator is built in
-the same way, with one more power of the map. Read this file first, and `montecarlo` after it.
+the same way, with one more power of the map. Nothing else depends on this file: it is a warm-up.
 """
 
 from dataclasses import dataclass
