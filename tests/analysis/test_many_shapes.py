@@ -184,3 +184,35 @@ def test_a_checkpoint_serves_a_subset_of_its_cuts(finished):
 def test_a_checkpoints_refusal_names_what_the_user_changed(finished, shapes, options, message):
     with pytest.raises(bs.InputError, match=f"in its {message}"):
         analyze(shapes, checkpoint=finished[0], **{"lmin": 3} | options)
+
+
+def analyze_a_small_patch(lmax, **options):
+    """Five shapes that the forecast tells apart up to ℓ = 6, but that a few simulations do not."""
+    model = {"beam": 300, "noise_variance": 100.0}
+    sky = bs.simulate_map(16, COSMOLOGY, 32, {}, seed=1, **model)
+    patch = bs.Observation(16, COSMOLOGY, lmax, mask=hp.pix2vec(16, np.arange(3072))[2] > 0.8, **model)
+    names = ["local", "equilateral", "orthogonal", "point-source", "isw-lensing"]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = bs.analyze(sky, patch, names, seed=0, force=True, **options)
+    return result, [str(each.message) for each in caught]
+
+
+def test_monte_carlo_noise_is_not_called_a_degeneracy_and_does_not_end_the_run():
+    result, messages = analyze_a_small_patch(6, sims=16, mc_error=0.5)
+    assert (result.sims, result.joint, result.degenerate) == (16, None, ())
+    assert sum("too few to fit 5 shapes" in message for message in messages) == 1
+    assert not any("degenerate" in message for message in messages)
+
+
+def test_a_cut_without_a_joint_fit_is_named():
+    result, messages = analyze_a_small_patch(10, sims=13, by_lmax=[6])
+    assert (result.by_lmax[6].joint, result.by_lmax[6].degenerate) == (None, ())
+    assert any(message.startswith("up to lmax 6, 13 simulations are too few") for message in messages)
+
+
+def test_a_shape_file_in_upper_case_is_not_kept_in_the_checkpoint(tmp_path):
+    path = tmp_path / "SHAPE.NPZ"
+    A.save(tmp_path / "a.npz")
+    (tmp_path / "a.npz").rename(path)
+    analyze([str(path)], checkpoint=tmp_path / "run")
+    assert not list((tmp_path / "run").rglob("*SHAPE*"))

@@ -165,3 +165,89 @@ def test_simons_observatorys_curves(shared, method):
         ell, *methods = np.loadtxt(path).T
         read = table.spectrum(name, None, lmin=40, deconvolved=True)
         assert_allclose(read[ell.astype(int)], methods[method], rtol=1e-12)
+
+
+@pytest.mark.parametrize("text", ["spectra in K^2, converted to uK^2", "units = uK^2\nrescaled to mK^2"])
+def test_units_that_disagree_are_refused_until_one_is_given(text_table, text):
+    path = text_table(L, ONE, header=f"{text}\nl TT")
+    with pytest.raises(bs.InputError, match="unit in doubt"):
+        at_100(path)
+    assert at_100(path, unit="uK2") == [1]
+
+
+@pytest.mark.parametrize(
+    "text", ["WMAP noise, band: K, 23 GHz", "white noise 45 uK-arcmin, 20 arcmin beam", "band: K, 2 years"]
+)
+def test_a_number_after_a_unit_is_no_exponent(text_table, text):
+    assert at_100(text_table(L, ONE, header=f"{text}\nl TT")) == [1]
+
+
+def polarized_weight(path):
+    return bs.Channel(0, noise_cl=path).weight("E", 300)[100]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Thermodynamic temperature, uK^2",
+        "noise in temperature, E and B",
+        "noise of the polarization-sensitive bolometers",
+        "all the noise, with polarization",
+    ],
+)
+def test_a_word_in_the_title_does_not_displace_the_usual_columns(text_table, text):
+    path = text_table(L, ONE, 2 * ONE, 3 * ONE, header=text)
+    with pytest.warns(bs.BispectraWarning, match="read as TT, EE and BB in turn"):
+        assert at_100(path, fields="TE") == [1, 2, 3]
+        assert polarized_weight(path) == pytest.approx(1 / 2)
+
+
+def test_a_lone_column_of_polarization_sensitive_detectors_is_tt(text_table):
+    assert at_100(text_table(L, ONE, header="noise of the polarization-sensitive bolometers")) == [1]
+
+
+@pytest.mark.parametrize("header", ["noise in temperature, E and B\nell one two", "the noise, with TT first"])
+def test_a_survey_does_not_drop_columns_that_may_be_polarization(text_table, header):
+    with pytest.raises(bs.InputError, match="no one column for EE"):
+        polarized_weight(text_table(L, ONE, 2 * ONE, header=header))
+
+
+@pytest.mark.parametrize("header", ["l N_TT N_EE b_l", "l N_T N_E b", "l T P B_l"])
+def test_a_beam_is_not_read_as_bb(text_table, header):
+    path = text_table(L, ONE, 2 * ONE, 0.9 * ONE, header=header)
+    with pytest.raises(bs.InputError, match="no one column for BB"):
+        at_100(path, fields="TE")
+    assert at_100(path, fields="TE", column="1,2") == [1, 2, 2]
+
+
+@pytest.mark.parametrize("header", ["l T E B", "l T_l E_l B_l", "l N_T N_E N_B", "l T pol BB", "l TT E B"])
+def test_short_headings_name_the_spectra(text_table, header):
+    assert at_100(text_table(L, ONE, 2 * ONE, 3 * ONE, header=header), fields="TE") == [1, 2, 3]
+
+
+@pytest.mark.parametrize("header", ["l N_l b_l", "l N_l T_l", "l noise p_l", "ell N_ell err"])
+def test_the_one_column_headed_as_noise_is_tt(text_table, header):
+    path = text_table(L, ONE, 0.9 * ONE, header=header)
+    assert at_100(path) == [1]
+    with pytest.raises(bs.InputError, match="no one column for EE"):
+        at_100(path, fields="E")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "l D_TT_uK2",
+        "l DTT_93",
+        "l(l+1)N_l/2pi, beam not divided out\nl TT",
+        "beam not divided out, given as D_l\nl TT",
+    ],
+)
+def test_dl_with_a_high_knee_is_refused_by_its_label(text_table, header):
+    with pytest.raises(bs.InputError, match="looks like D_ℓ"):
+        at_100(text_table(L, as_dl(1 + (1000 / L) ** 1.5), header=header))
+
+
+@pytest.mark.parametrize("text", ["compare with D_l of the CMB", "multiply by l(l+1)/2pi to plot it"])
+def test_a_passing_mention_of_dl_does_not_refuse_white_noise(text_table, text):
+    with pytest.warns(bs.BispectraWarning, match="is read as N_ℓ"):
+        assert at_100(text_table(L, ONE, header=f"{text}\nl TT")) == [1]

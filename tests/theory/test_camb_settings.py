@@ -85,6 +85,7 @@ def test_a_file_may_switch_off_its_own_lines(base):
         ("hubble = 73\nhubble = 70", "line 3 .* again"),
         ("re_optical_depth = 0,0544", "line 2 .* decimal point"),
         ("scalar_amp(1) = 2.1 x 10^-9", "cut short"),
+        ("k_eta_max_scalar = 30,000", "cut short"),
         ("initial_ratio(1) = 0.1", "set get_tensor_cls too"),
         ("re_redshift = 8", "set re_use_optical_depth too"),
         ("massive_neutrinos = 1 2", "raise nu_mass_eigenstates"),

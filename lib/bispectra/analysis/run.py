@@ -10,7 +10,7 @@ import numpy as np
 from ..core.cache import PathLike
 from ..core.errors import BispectraWarning, InputError
 from ..core.progress import progress
-from ..estimation.amplitudes import Estimate, no_joint_fit
+from ..estimation.amplitudes import Estimate, no_joint_fit, why_no_joint_fit
 from ..estimation.estimator import Estimator
 from ..estimation.maps import Maps
 from ..estimation.montecarlo import FIRST_FISHER_SIMS
@@ -70,6 +70,7 @@ class Run:
         self._joint = joint
         # The forecast has no Monte Carlo noise, and tells degenerate shapes before anything is simulated.
         self._degenerate = [forecast.degenerate if joint else () for forecast in uniform]
+        estimator.separable_groups = [group for group in range(len(uniform)) if self._fits_jointly(group)]
         if self._degenerate[0]:
             _warn(f"there is {no_joint_fit(self._degenerate[0])}")
         self._checked = False
@@ -101,7 +102,7 @@ class Run:
                         if done >= _CHECK_AFTER:
                             self._check_model()
                         if done >= (1.05 * self.history[-1].sims if self.history else FIRST_FISHER_SIMS):
-                            self.history.append(self.estimate())
+                            self.history.append(self.estimate(warn=False))
                             self._warn_of_delay(self.history[-1], mc_error)
         except KeyboardInterrupt:
             if checkpoint is None:
@@ -113,11 +114,15 @@ class Run:
         self._warn_of_mc_error(max(estimates.values(), key=lambda each: each.worst_mc_error), mc_error)
         return estimates
 
-    def estimate(self, name: str | None = None, group: int = 0) -> Estimate:
-        """The amplitudes of one `group` of shapes in the map `name`, which by default is the first."""
+    def estimate(self, name: str | None = None, group: int = 0, *, warn: bool = True) -> Estimate:
+        """The amplitudes of one `group` of shapes in the map `name`, which by default is the first.
+
+        `warn` is as in `Estimator.estimate`.
+        """
         data = self.data[name or self.skies.names[0]]
+        joint = self._fits_jointly(group)
         estimate = self.estimator.estimate(
-            data, subtract_bias=self._subtract_lensing, group=group, joint=self._fits_jointly(group)
+            data, subtract_bias=self._subtract_lensing, group=group, joint=joint, warn=warn
         )
         if self._degenerate[group]:
             estimate = replace(estimate, degenerate=self._degenerate[group])
@@ -125,7 +130,10 @@ class Run:
 
     def at_cut(self, lmax: int, group: int) -> Estimate:
         """The first map's `estimate` of the `group` that is cut at `lmax`. It warns if that is unsound."""
-        estimate = self.estimate(group=group)
+        estimate = self.estimate(group=group, warn=False)
+        is_told = group == 0 or (estimate.degenerate and estimate.degenerate == self._degenerate[0])
+        if self._joint and estimate.joint is None and not is_told:
+            _warn(f"up to lmax {lmax}, {why_no_joint_fit(estimate)}")
         worst = int(estimate.sigma_error.argmax())
         if estimate.sigma_error[worst] > _UNSOUND:
             _warn(

@@ -1,5 +1,6 @@
 """The shapes of an analysis: made in their fastest form for each cut, or taken from its checkpoint."""
 
+import re
 from collections.abc import Sequence
 
 from ..core.bispectrum import Bispectrum, same_cosmology
@@ -94,4 +95,4 @@ class AnalysisShapes:
 
 def _built_in_name(shape: str | Bispectrum) -> str | None:
     """`shape` if it names one of the library's shapes, and not a file of the user's."""
-    return shape if isinstance(shape, str) and ".py" not in shape and ".npz" not in shape else None
+    return shape if isinstance(shape, str) and not re.search(r"\.(py|npz)", shape, re.I) else None

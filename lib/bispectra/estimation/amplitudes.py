@@ -75,7 +75,7 @@ class Estimate:
     independent: Amplitudes
     """Each shape alone, as if the others were absent from the sky."""
     joint: Amplitudes | None
-    """All shapes together. It is None if that was not asked for, or if some are `degenerate`."""
+    """All shapes together. It is None if not asked for, if some are `degenerate`, or if `sims` is too few."""
     correlation: np.ndarray
     """(shape, shape): between the independent estimates. That of the joint fit can have the other sign."""
     sigma_error: np.ndarray
@@ -138,6 +138,16 @@ class Estimate:
 def no_joint_fit(degenerate: tuple[tuple[str, ...], ...]) -> str:
     """The words that follow "There is", and say why the `degenerate` sets have no joint fit."""
     return f"no joint fit, as {describe_degeneracy(degenerate)}."
+
+
+def why_no_joint_fit(estimate: Estimate) -> str:
+    """The warning for an `estimate` that lacks the joint fit that was asked for."""
+    if estimate.degenerate:
+        return f"there is {no_joint_fit(estimate.degenerate)}"
+    return (
+        f"{estimate.sims} simulations are too few to fit {len(estimate.names)} shapes jointly, "
+        "so each is fitted alone: raise `sims|--sims`."
+    )
 
 
 @dataclass(frozen=True)

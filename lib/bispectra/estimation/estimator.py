@@ -13,7 +13,7 @@ C⁻¹ for the optimal estimator, and not the Fisher matrix.
 """
 
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import count
@@ -30,7 +30,7 @@ from ..filters.linear import Filter
 from ..forecasting.fisher import Fisher
 from ..kernels.cubic_form import cubic
 from ..observation.model import Observation
-from .amplitudes import Amplitudes, Estimate, Moments, fit, no_joint_fit
+from .amplitudes import Amplitudes, Estimate, Moments, fit, why_no_joint_fit
 from .averages import FEWEST_PAIRS, Averages, Draw, Measured, as_vectors
 from .checkpoint import Checkpoint
 from .maps import Maps
@@ -44,6 +44,8 @@ _FEW_PROBES = 8
 """So many probes give the Monte Carlo error of the linear term."""
 _MANY_PROBES = 32
 """So many are kept where they must give the variance V as well."""
+_MOST_WITHOUT_JOINT_FIT = 1000
+"""A run that has no limit of its own waits so many simulations for a joint fit to become possible."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ class Estimator:
     """All that the simulations so far have given."""
     most_sims: int | None = None
     """The number of `noise_sims`, at which a run ends."""
+    separable_groups: Collection[int] = ()
+    """The groups whose shapes a forecast tells apart. If their V is singular, the simulations are too few."""
     _checkpoint: Checkpoint | None = None
     _optimal = False
     """Whether F is the C⁻¹ of the simulations, so that V = N."""
@@ -268,8 +272,11 @@ class Estimator:
             return sims or 0
         if self.sims < FIRST_FISHER_SIMS:  # too few to tell the error
             return sims or self._scatter / mc_error**2 + FIRST_FISHER_SIMS
-        reached = self._estimate(data, joint=joint, subtract_bias=subtract_bias).worst_mc_error
-        return min(self.sims * (reached / mc_error) ** 2, sims or np.inf)
+        estimate = self._estimate(data, joint=joint, subtract_bias=subtract_bias)
+        needed = self.sims * (estimate.worst_mc_error / mc_error) ** 2
+        if joint and estimate.joint is None and not estimate.degenerate:  # too few for the joint fit
+            needed = max(needed, min(2 * self.sims, sims or _MOST_WITHOUT_JOINT_FIT))
+        return min(needed, sims or np.inf)
 
     def measure(self, data: Any) -> Measurement:
         """Filter a map and take its cubic term, once for any number of calls to `estimate`.
@@ -286,7 +293,13 @@ class Estimator:
         return Measurement(as_vectors(resize(filtered, self.bispectra[0].lmax)), cubic_term)
 
     def estimate(
-        self, data: Any = None, *, subtract_bias: bool = False, group: int = 0, joint: bool = True
+        self,
+        data: Any = None,
+        *,
+        subtract_bias: bool = False,
+        group: int = 0,
+        joint: bool = True,
+        warn: bool = True,
     ) -> Estimate:
         """The amplitudes of the shapes in a map, with their errors.
 
@@ -300,21 +313,20 @@ class Estimator:
             Which of the `groups` of shapes to fit, counted from 0.
         joint : bool
             Whether to fit the shapes together as well as alone. Degenerate shapes draw a warning instead.
+        warn : bool
+            Whether to warn of too few simulations and of degenerate shapes.
         """
         estimate = self._estimate(data, subtract_bias=subtract_bias, group=group, joint=joint)
+        if not warn:
+            return estimate
         messages = []
         if self.sims < FIRST_FISHER_SIMS:
             messages.append(
                 f"with only {self.sims} simulations, σ and the Monte Carlo error are rough: "
                 f"raise `sims|--sims` to {FIRST_FISHER_SIMS} or more."
             )
-        if estimate.degenerate:
-            messages.append(f"there is {no_joint_fit(estimate.degenerate)}")
-        elif joint and estimate.joint is None:
-            messages.append(
-                f"{self.sims} simulations are too few to fit {len(self.names)} shapes jointly, "
-                "so each is fitted alone: raise `sims|--sims`."
-            )
+        if joint and estimate.joint is None:
+            messages.append(why_no_joint_fit(estimate))
         for message in messages:
             warnings.warn(message, BispectraWarning, stacklevel=2)
         return estimate
@@ -339,6 +351,7 @@ class Estimator:
         variance = self._variance(moments, rows)
         correlation = variance.correlation  # refuses a shape that has no signal
         singular = variance.degenerate if joint else ()
+        is_noise = self._has_too_few_probes or group in self.separable_groups
         independent = amplitudes(jointly=False)
         return Estimate(
             names=self.names,
@@ -348,7 +361,7 @@ class Estimator:
             sigma_error=independent.sigma_error,
             sims=self.sims,
             bias_subtracted=subtract_bias,
-            degenerate=() if self._has_too_few_probes else singular,
+            degenerate=() if is_noise else singular,
         )
 
     @property

@@ -14,11 +14,16 @@ LOWEST_POWER = 1e-10
 SQUARED_UNIT = re.compile(
     r"(?<![a-z])(\d[\d.]*(e|\^)[-+]?\d+\W*)?"  # a factor in front makes it a unit that is not known
     r"(\(\s*)?(\\?mu[ $]*|micro[ -]?|milli[ -]?|[umμ] ?)?k(elvin)?([ _]?\{?cmb\}?)?"
-    r"([ .*-]*(arcmin|deg))?[$)]*\s*(\^|\*\*)?\{?(2|squared)(?![\d.]\d)\}?(_?cmb)?"
+    r"([ .*-]*(arcmin|deg))?[$)]*((\s*(\^|\*\*)\s*)?\{?2(?!\.?\d)\}?|\s*squared)(_?cmb)?"
     r"([ .*-]*(arcmin|deg)\S*)?",
     re.I,
 )
 """A unit of power as people type it: uK^2, mK2, K_CMB**2, $\\mu$K$^2$, (uK arcmin)^2."""
+
+_NAMES_NO_SPECTRUM = r"thermodynamic temperature|temperature units?|polari[sz]ation.sensitive\b"
+_DL = re.compile(
+    r"\bD_?\{?\\?(l|ell|L)\b|(\\?(l|ell|L) ?\*? ?)?\(\\?(l|ell|L) ?\+ ?1\).{0,12}/ ?\(?2 ?\*? ?\\?(pi|π)"
+)
 
 
 def _lines(notes: str) -> list[str]:
@@ -34,9 +39,9 @@ def units_in(notes: str) -> tuple[list[str], list[str]]:
     declared
         Those given as the table's own, as in "units = mK^2", "N_l in K^2" or "[uK^2]", or alone on a line.
     mentioned
-        The others, as in "converted from K^2".
+        The others. Beside a declared unit, a former one, as in "converted from K^2", is left out.
     """
-    declared, mentioned = [], []
+    declared, mentioned, former = [], [], []
     for line in _lines(notes):
         found = list(SQUARED_UNIT.finditer(line))
         is_alone = not re.search(r"[^\W_]{2}", SQUARED_UNIT.sub("", line))
@@ -48,33 +53,48 @@ def units_in(notes: str) -> tuple[list[str], list[str]]:
                 or re.search(r"(\b(units?|in|of|are)|[\[_:=])\W*$", before, re.I)
             ):
                 declared.append(match[0])
+            elif re.search(r"\bfrom\W*$", before, re.I):
+                former.append(match[0])
             else:
                 mentioned.append(match[0])
         if not found and (other := re.fullmatch(r"\W*units?\s*[=:]\s*(\S.*)", line, re.I)):
             declared.append(other[1])
-    return _distinct(declared), _distinct(mentioned)
+    return _distinct(declared), _distinct(mentioned if declared else mentioned + former)
 
 
 def _distinct(units: list[str]) -> list[str]:
     return list({temperature_scale(unit, power=2): unit for unit in units}.values())
 
 
+def symbols_in(notes: str) -> list[str]:
+    """Return those of the symbols TT, EE and BB that stand in the text `notes`, in their order there."""
+    return list(dict.fromkeys(re.findall(r"(?<![A-Za-z])(TT|EE|BB)(?![A-Za-z])", notes)))
+
+
 def spectra_in(notes: str) -> list[str]:
-    """Return those of TT, EE and BB that the text `notes` speaks of, in the order in which it does."""
-    names = re.findall(r"(?<![A-Za-z])(TT|EE|BB)(?![A-Za-z])", notes)
-    if not names:
-        prose = re.sub(r"(thermodynamic|CMB) temperature( units?)|thermodynamic temperature", "", notes)
-        words = re.findall(r"\b(temperature|polari[sz]ation)\b", prose.lower())
-        names = ["TT" if word == "temperature" else "EE" for word in words]
-    return list(dict.fromkeys(names))
+    """Return the `symbols_in` the text `notes` or, failing those, the spectra that its words suggest."""
+    prose = re.sub(_NAMES_NO_SPECTRUM, "", notes.lower())
+    words = re.findall(r"\b(temperature|polari[sz]ation)\b", prose)
+    return symbols_in(notes) or list(dict.fromkeys("TT" if word == "temperature" else "EE" for word in words))
+
+
+def is_titled_dl(notes: str) -> bool:
+    """Whether a line of the text `notes` begins with D_ℓ or with ℓ(ℓ+1)N_ℓ/2π, and so labels the table."""
+    starts = (_DL.match(line) for line in _lines(notes))
+    return any(start and re.search("[DNC]", start[0]) for start in starts)
 
 
 def speaks_of_dl(notes: str) -> bool:
-    """Whether the text `notes` names D_ℓ or ℓ(ℓ+1)/2π, other than to deny it."""
-    dl = r"\bD_?\{?\\?(l|ell|L)\b|\(\\?(l|ell|L) ?\+ ?1\).{0,12}/ ?\(?2 ?\*? ?\\?(pi|π)"
-    return any(
-        re.search(dl, line) and not re.search(r"\b(not?|without)\b", line, re.I) for line in _lines(notes)
-    )
+    """Whether the text `notes` names D_ℓ or ℓ(ℓ+1)/2π, other than just after a denial, as in "not D_l"."""
+    denial = r"\b(not?|without)(\W*|( \w+){1,3} )$"
+    mentions = (_DL.search(line) for line in notes.split("\n"))
+    return any(each and not re.search(denial, each.string[: each.start()], re.I) for each in mentions)
+
+
+def climbs(power: np.ndarray) -> bool:
+    """Whether `power`, from ℓ = 0, is clearly higher in its upper half, as a D_ℓ usually is."""
+    lower, upper = np.array_split(power, 2)
+    return bool(np.median(upper) > 1.2 * np.median(lower))
 
 
 def rises_as_dl_from_the_start(power: np.ndarray) -> bool:

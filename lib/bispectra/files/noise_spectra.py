@@ -30,11 +30,13 @@ _SYMBOL = r"(noise|[ncd])?(l|ell)?"
 _FULL_NAMES = {"TT": "tt|temp(erature)?", "EE": "ee|gradient", "BB": "bb|curl"}
 _SHORT_NAMES = {"TT": "t", "EE": "e|pp?|pol(ari[sz]ation)?", "BB": "b"}
 _CROSSES = "te|et|tb|bt|eb|be"
+_SQUARED_UNIT = r"((m|u|mu)?k2)?"
+_PLAIN_NOISE = rf"(noise|n)(l|ell)?{_SQUARED_UNIT}"
 
 
 def _heading(names: str) -> str:
     """The pattern of headings such as TT, N_TT, Nl_TT_uK2 and TT noise."""
-    return rf"{_SYMBOL}({names}){_SYMBOL}((m|u|mu)?k2)?"
+    return rf"{_SYMBOL}({names}){_SYMBOL}{_SQUARED_UNIT}"
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ class NoiseTable:
     """The noise spectra TT, EE and BB that one or several files hold.
 
     A column is known by its heading. Without headings, the columns are ℓ, TT, EE, BB. If the text above
-    the table names one spectrum alone, every column is a version of that spectrum, as the methods of
-    cleaning are in Simons Observatory's files, and the first is read with a warning.
+    the table names one spectrum alone, and the headings name none, every column is a version of that
+    spectrum, as the methods of cleaning are in Simons Observatory's files. The first is read with a warning.
 
     Parameters
     ----------
@@ -211,16 +213,35 @@ def _open(path: PathLike) -> Multipoles:
 
 
 def _headed(file: Multipoles) -> dict[str, list[int]]:
-    """The columns headed as each spectrum. Full names come first, since healpy's C-T is not C_T."""
+    """The columns headed as each spectrum. Full names come first, since healpy's C-T is not C_T.
+
+    B, b_l, T_l and p_l may be a beam or a window. So they count only beside an E that is written in the
+    same way, or where no heading is clearer.
+    """
     named = file.table.named
-    return {
+    headed = {
         name: named(_heading(_FULL_NAMES[name])) or named(_heading(_SHORT_NAMES[name])) for name in SPECTRA
     }
+    doubtful = set() if named("[ep]") else set(named("b"))
+    if not named("e(l|ell)"):
+        doubtful.update(named("[tpb](l|ell)"))
+    clear = set(named(_PLAIN_NOISE)).union(*headed.values()) - doubtful
+    if not clear:
+        return headed
+    return {name: [index for index in indices if index in clear] for name, indices in headed.items()}
+
+
+def _has_headings(file: Multipoles) -> bool:
+    return any(file.table.names[index] for index in file.data)
 
 
 def _titled(file: Multipoles) -> str | None:
-    """The spectrum that the whole file holds, if its text names one alone and no heading names any."""
-    names = notes.spectra_in(file.table.notes)
+    """The spectrum that the whole file holds, if its text names one alone and no heading names any.
+
+    A word such as "temperature" is too little to overrule the usual order of columns without headings.
+    """
+    has_usual_order = len(file.data) > 1 and not _has_headings(file)
+    names = (notes.symbols_in if has_usual_order else notes.spectra_in)(file.table.notes)
     return names[0] if len(names) == 1 and not any(_headed(file).values()) else None
 
 
@@ -234,22 +255,26 @@ def _recognise(file: Multipoles) -> tuple[dict[str, _Source], bool]:
         explained = {source.index for source in found.values()} | set(table.named(_heading(_CROSSES)))
         return found, explained.issuperset(columns)
 
-    if name := _titled(file):
-        doubt = ""
-        if len(columns) > 1:
-            others = ", ".join(table.names[index] or str(index) for index in columns[1:])
-            doubt = f"{table.label(columns[0])} is read as {name}, not {others}: choose with {_COLUMN}"
-        return {name: _Source(file, columns[0], doubt)}, True
+    candidates = table.named(_PLAIN_NOISE) or columns
+    if len(candidates) == 1:
+        return {_titled(file) or "TT": _Source(file, candidates[0])}, len(columns) == 1
 
-    if len(columns) == 1:
-        return {"TT": _Source(file, columns[0])}, True
+    if name := _titled(file):
+        first, *rest = candidates
+        others = ", ".join(table.names[index] or str(index) for index in rest)
+        doubt = f"{table.label(first)} is read as {name}, not {others}: choose with {_COLUMN}"
+        # With a vaguer title, or without headings, the other columns may yet be the other spectra.
+        are_versions = _has_headings(file) and bool(notes.symbols_in(table.notes))
+        return {name: _Source(file, first, doubt)}, are_versions
+
     spoken_of = notes.spectra_in(table.notes)
-    if any(table.names[index] for index in columns) or spoken_of != list(SPECTRA[: len(spoken_of)]):
+    states_order = len(spoken_of) > 1
+    if _has_headings(file) or (states_order and spoken_of != list(SPECTRA[: len(spoken_of)])):
         return {}, False
     # A further column that is negative somewhere is a cross-spectrum, as healpy's anafast gives after BB.
     has_more = any((file.values(index)[file.start :] > 0).all() for index in columns[len(SPECTRA) :])
     doubt = ""
-    if has_more or (table.notes.strip() and not spoken_of):
+    if has_more or (table.notes.strip() and not states_order):
         doubt = (
             f"the {len(columns)} columns of noise in {table.path} have no headings that are understood, so "
             f"they are read as TT, EE and BB in turn: head them so, or {_CHOOSE}"
@@ -288,17 +313,23 @@ def _refuse_dl(source: _Source, name: str, scale: float) -> None:
         return
     power = scale * np.nan_to_num(source.file.values(index))  # all of it: the rise may come after lmax
     octaves = notes.octaves_of_dl_rise(power)
-    is_headed_dl = re.fullmatch(rf"d({spectra})?|d(l|ell).*|.*d(l|ell)|({spectra})d", heading)
+    words = re.findall("[a-z]+", table.names[index].lower())
+    symbol = rf"d(l|ell|tt|ee|bb).*|(d({spectra})|({spectra})d|.*d(l|ell)){_SQUARED_UNIT}"
+    is_headed_dl = "d" in words or re.fullmatch(symbol, heading)
+    is_mentioned = notes.speaks_of_dl(table.notes)
     remedy = f"divide it by ℓ(ℓ+1)/2π or, if it is N_ℓ after all, head it N_{name}"
     if (
         is_headed_dl
-        or notes.speaks_of_dl(table.notes)
+        or notes.is_titled_dl(table.notes)
+        or (is_mentioned and notes.climbs(power))
         or notes.rises_as_dl_from_the_start(power)
         or octaves > 1
     ):
         raise table.error(f"looks like D_ℓ = ℓ(ℓ+1)N_ℓ/2π: {remedy}", index)
     if octaves == 1:
         warn(f"{table.label(index)} grows as ℓ² over an octave, so it may be D_ℓ = ℓ(ℓ+1)N_ℓ/2π: {remedy}")
+    elif is_mentioned:
+        warn(f"{table.label(index)} is read as N_ℓ, but the text speaks of D_ℓ: if it is D_ℓ, {remedy}")
 
 
 def _scale(source: _Source, given: str | None, peak: float) -> float:
@@ -309,7 +340,8 @@ def _scale(source: _Source, given: str | None, peak: float) -> float:
     declared, mentioned = notes.units_in(table.notes)
     in_name = notes.SQUARED_UNIT.search(table.names[index])
     stated = table.units[index] or (in_name[0] if in_name else "")
-    if not stated and len(declared) == 1:
+    known_scales = {parse(unit) for unit in mentioned} - {None}
+    if not stated and len(declared) == 1 and known_scales <= {parse(declared[0])}:
         stated = declared[0]
     if not stated and given is None and (declared or any(parse(unit) != 1 for unit in mentioned)):
         units = " and ".join(declared + mentioned)

@@ -36,10 +36,12 @@ _NOT_COSMOLOGY = (
     r"output_\w+|\w+_output_file|FITS_filename|CMB_outputscale|COBE_normalize|feedback_level|version_check"
     r"|print_\w+|Debug\w+|number_of_threads|transfer_\w+|accurate_massive_neutrino_transfers|do_parity_odd"
     r"|\w*bispectrum\w*|redshift\w*|vector_mode|initial_vector|cosmorec_\w+"
-    # Numerical choices that are not part of CAMB's parameters, or that it has since dropped
-    r"|lensing_method|do_tensor_neutrinos|high_accuracy_default|use_spline_template|AccuracyTarget"
+)
+_NUMERICAL_CHOICES = (
+    r"transfer_kmax|transfer_k_per_logint|lensing_method|do_tensor_neutrinos|high_accuracy_default|use_spline_template|AccuracyTarget"
     r"|highL_unlensed_cl_template|RECFAST_Heswitch|lens_output_margin|l_max_scalar|k_eta_max_scalar"
 )
+"""Keys that CAMB need not write back, or has since dropped. Their numbers must still be read in full."""
 _ON, _OFF = r"\.?t.*|[1-9]", r"\.?f.*|0"
 _SWITCHES = [
     (r"initial_ratio|tensor_\w+|\w+_max_tensor", "get_tensor_cls", _ON),
@@ -152,6 +154,10 @@ def check_lines(lines: Mapping[str, Line], understood: Mapping[str, Line]) -> No
         The lines that CAMB wrote back after it had read them.
     """
     for key, line in lines.items():
+        if re.fullmatch(_NUMERICAL_CHOICES, key):
+            if re.match(_NUMBER, line.value):
+                _check_number(line)
+            continue
         if not line.value or re.fullmatch(_NOT_COSMOLOGY, key.partition("(")[0]):
             continue
         if _is_switched_off(line, lines):
