@@ -160,11 +160,11 @@ class _Report:
             sentences.append(f"They include {holding} of the {len(tested)} claims that only the text makes.")
         if self.errata:
             errata = _counted(len(self.errata), "erratum", "errata")
-            sentences.append(f"Misprints account for {count[MISPRINT]}, and are collected in {errata}.")
+            sentences.append(f"Another {count[MISPRINT]} are misprints, which we collect in {errata}.")
         if self.differences:
             keys = [key for group in self.differences.values() for key in group]
             places = ", ".join(dict.fromkeys(lookup(key).where for key in keys))
-            sentences.append(f"The other {len(keys)} differ from ours ({places}).")
+            sentences.append(f"The other {len(keys)} differ from our results ({places}).")
             sentences.append("For each we give the cause, or say that we could not establish it.")
         return " ".join(sentences)
 

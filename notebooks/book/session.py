@@ -104,12 +104,16 @@ def note_parameters(**values: Any) -> None:
 
 
 def machine() -> str:
-    """The processor and how busy it is, for the caption of a timing."""
+    """The processor, its kernel for matrix products and how busy it is, for the caption of a timing."""
+    from threadpoolctl import threadpool_info
+
     from bispectra.core.resources import thread_count
 
     cpuinfo = Path("/proc/cpuinfo")
     models = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
     processor = models[0] if models else platform.processor() or platform.machine()
+    if kernels := {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}:
+        processor += f" (BLAS kernel {', '.join(sorted(kernels))})"
     return f"{processor}, {thread_count()} thread(s), load {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores"
 
 
