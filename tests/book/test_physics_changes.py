@@ -19,7 +19,7 @@ EDITS = {
             (LABELS[0], "SWAPPED"),
             (LABELS[1], LABELS[0]),
             ("SWAPPED", LABELS[1]),
-            ("ell_2$", "ell_3$"),
+            ('ell_2$\\", xlim', 'ell_3$\\", xlim'),
             ("xlim=(0, run.lmax)", "xlim=(0, run.lmax / 2)"),
         ],
         ["Figure 5", "legend was", "x label was", "x_to was"],
