@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PANEL = "right.plot(r[near], squeezed[near],"
 POINTS = "ax.plot(r[t > 0] - origin, t[t > 0],"
-LABELS = ['shape_style(\\"isw-lensing\\")', 'shape_style(\\"local\\", label=label)']
+LABELS = ['shape_style(\\"isw-lensing\\"', 'shape_style(\\"local\\"']
 EDITS = {
     "03": ([(PANEL, PANEL.replace("squeezed", "-5 * squeezed"))], ["Figure 1: panel 1, line"]),
     "05": ([(POINTS, "ax.plot(r[t > 0] / 10 - origin, 1000 * t[t > 0],")], ["Figure 2: panel 0, line"]),
