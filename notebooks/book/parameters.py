@@ -18,8 +18,8 @@ from .style import use_style
 
 PLAIN = (str, numbers.Number, list, tuple, dict, type(None))
 NOT_SETTINGS = ("profile", "output")
-COUNTS = {"lmax", "nside", "sims", "skies", "seed", "l1", "offset", "first", "triangle", "counts", "edges"}
-"""A parameter with one of these words in its name takes whole numbers only."""
+COUNTS = ("lmax", "nside", "sims", "skies", "seed")
+"""The parameters that take whole numbers only."""
 
 
 def assignments(source: str) -> dict[str, Any]:
@@ -79,16 +79,14 @@ def _like(default: Any, value: Any, name: str) -> Any:
     return value
 
 
-def _whole(name: str, value: Any) -> Any:
-    """`value`, with a count such as 1e3 as the integer that the library needs."""
-    if not COUNTS.intersection(name.split("_")):
+def _whole(name: str, value: Any, default: Any) -> Any:
+    """`value`, but 1e3 and the like as an integer, for a count or a parameter whose `default` is one."""
+    if not isinstance(value, float):
         return value
-    if isinstance(value, list):
-        return [_whole(name, entry) for entry in value]
-    if isinstance(value, float):
-        if not value.is_integer():
-            raise ValueError(f"the parameter {name} has the value {value}: give a whole number.")
+    if value.is_integer() and (name in COUNTS or isinstance(default, int)):
         return int(value)
+    if name in COUNTS:
+        raise ValueError(f"the parameter {name} has the value {value}: give a whole number.")
     return value
 
 
@@ -193,7 +191,7 @@ def _settle(namespace: dict[str, Any], name: str, clip: bool) -> dict[str, Any]:
             value = _at(namespace[key], profile)
             if key in injected:
                 value = _like(_at(default, profile), value, key)
-            values[key], stored[key] = _load(key, _whole(key, value))
+            values[key], stored[key] = _load(key, _whole(key, value, _at(default, profile)))
     if clip and "survey" in values and "lmax" in values and "lmax" not in injected:
         values["lmax"] = stored["lmax"] = min(values["lmax"], values["survey"].lmax)
 

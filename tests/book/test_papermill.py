@@ -88,6 +88,10 @@ def test_only_the_papers_settings_count_as_unaltered(start, cells, expected):
     assert found == expected and type(found[0]) is int
 
 
+def test_a_users_own_parameter_may_be_a_fraction_whatever_its_name(start):
+    assert start(CELL + "offset = 0.5\nedges = [0.5, 1.5]\nlmax_share = 0.25")[0] == 1000
+
+
 @pytest.mark.parametrize(
     ("injected", "words"),
     [
