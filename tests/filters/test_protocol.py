@@ -43,8 +43,11 @@ def test_a_foreign_filter_gets_shortcuts_if_and_only_if_it_offers_stand_ins():
     assert not np.array_equal(mean_gradient(plain), mean_gradient(ours))
 
 
-def test_the_solver_offers_no_stand_ins_without_shortcuts():
-    assert stand_ins(bs.ConjugateGradientFilter(oracles.toy_observation(), shortcuts=False)) is None
+def test_without_shortcuts_the_stand_ins_keep_the_grid_and_the_tolerance():
+    filter = bs.ConjugateGradientFilter(oracles.oversampled_observation("T"), shortcuts=False)
+    offer = stand_ins(filter)
+    assert offer.simulation is filter
+    assert (offer.fisher.observation, offer.fisher.tolerance) == (filter.observation, filter.tolerance)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from references.transforms import by_transforms
 
 import bispectra as bs
 from bispectra.core.alm import degrees, inner, resize, white
+from bispectra.kernels.cubic_form import cubic_gradients
+from bispectra.kernels.plain import plain_cubic_gradient
 
 
 def relative(ours, exact):
@@ -115,3 +117,17 @@ def test_terms_that_drown_single_precision_are_summed_in_double():
     x = bs.alm.scale(bs.alm.inverse(bs.alm.as_covariance(cl, 2, 400)), bs.simulate(0 * b, cl, 0).alm)
     single = x.astype(np.complex64)
     assert bs.cubic(b, single) == pytest.approx(bs.cubic(b, single.astype(complex)), rel=1e-3)
+
+
+@pytest.mark.parametrize("fields", ["T", "TE"])
+@pytest.mark.parametrize("precision", [np.complex64, np.complex128])
+def test_shapes_that_share_a_pass_keep_their_own_gradients(fields, precision):
+    """Their sizes differ beyond the range of single precision, and the last needs a second group of filters."""
+    shapes = [
+        oracles.random_shape(20, terms, seed=terms, fields=fields) * size
+        for terms, size in ((1, 1e-25), (4, 1e25), (40, 1))
+    ]
+    alm = white(20, len(fields), 0)
+    for b, gradient in zip(shapes, cubic_gradients(shapes, alm.astype(precision)), strict=True):
+        expected = plain_cubic_gradient(b, alm)
+        assert np.abs(gradient - expected).max() < 300 * np.finfo(precision).eps * np.abs(expected).max()

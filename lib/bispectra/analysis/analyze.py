@@ -36,6 +36,9 @@ from .shape_source import AnalysisShapes
 DEFAULT_MC_ERROR = 0.1
 DEFAULT_MOST_SIMS = 1000
 
+_CODE_BYTES = 2e8
+"""What a process keeps of CAMB and of the compiler, however small the map."""
+
 
 def analyze(
     maps: Any,
@@ -305,14 +308,16 @@ def _pool(workers: Workers | int | None, threads: int | None) -> AbstractContext
 def _check_memory(
     o: Observation, shapes: int, cuts: Cuts, filters: FilterSource, modelled_noise: bool, processes: int
 ) -> None:
-    """The peak comes in the map's own solve, or later, when the averages and ∇T lie beside a simulation."""
+    """The peak comes as CAMB and the shapes are computed, in the map's own solve, or in a simulation."""
+    for_shapes = 1.5e8 + 2e5 * o.lmax * len(o.fields)
     for_data, for_simulation = filters.memory(o, modelled_noise=modelled_noise)
     rows = shapes * len(cuts.lmaxes)
     is_cut = len(cuts.lmaxes) > 1 or not cuts.used[:, 2:].all()
     signals = rows if is_cut else 0
     # A fitted shape holds about twelve arrays of a_lm at once, and a signal about five.
     gradients = ((rows + 0.4 * signals + 3) * len(o.fields) + 2) * 100 * o.lmax**2
-    size = max(for_data, for_simulation + gradients) * (1 + 2 * processes)
+    size = _CODE_BYTES + max(for_shapes, for_data, for_simulation + gradients)
+    size += processes * (_CODE_BYTES + 2 * max(for_data, for_simulation + gradients))
     resolution = "nside" if o.grid.nside else "the resolution"
     require_memory(
         size + matrix_memory(rows, rows + signals + 1),

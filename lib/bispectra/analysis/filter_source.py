@@ -74,8 +74,10 @@ class FilterSource:
         """
         if self.choice != "optimal":
             return 60.0 * observation.weight.size, 60.0 * observation.weight.size
-        for_data = solver_memory(observation, self.shortcuts)
-        return for_data, solver_memory(observation, self.shortcuts, stand_in=modelled_noise)
+        for_data = solver_memory(observation, self.tolerance)
+        return for_data, solver_memory(
+            observation, self.tolerance, stand_in=modelled_noise and self.shortcuts
+        )
 
     def make(self, observation: Observation) -> Filter:
         """The map filter for `observation`."""

@@ -90,11 +90,14 @@ def measure_bispectrum(
         control = _shared_control(run.estimator)
         references = tuple(_references(run, lmax, group, control) for group, lmax in enumerate(cuts.lmaxes))
         filtered = {name: each.filtered for name, each in run.data.items()}
+        sampler = run.estimator.sampler
+        assert isinstance(sampler, Sampler)
+        variate = sampler.control_variate
         with use_threads(chosen.threads):
-            kept.remake_lost(run.estimator)
-            del run  # its map filter and its averages hold most of the memory
+            kept.remake_lost(sampler, run.estimator.sims)
+            del run, sampler  # the map filter and the averages hold most of the memory
             gc.collect()
-            cubic, linear = _moments(basis, observation, list(filtered.values()), kept, control)
+            cubic, linear = _moments(basis, observation, list(filtered.values()), kept, variate, control)
 
     disagreement = _check_against_references(basis, cubic - linear, references[0])
     return MeasuredBispectrum(
@@ -188,15 +191,14 @@ class _KeptSimulations:
         """Simulation `index` and its control, as (2, component)."""
         return read_archive(self._path(index), _KIND, 1)[1]["maps"]
 
-    def remake_lost(self, estimator: Estimator) -> None:
-        """See that each simulation of the `estimator` can be read. An earlier run may have lost some."""
-        assert isinstance(estimator.sampler, Sampler)
-        self.count = estimator.sims
+    def remake_lost(self, sampler: Sampler, count: int) -> None:
+        """See that `count` simulations of the `sampler` can be read. An earlier run may have lost some."""
+        self.count = count
         for index in range(self.count):
             try:
                 self[index]
             except InputError:
-                self._write(index, *estimator.sampler.filtered_maps(index))
+                self._write(index, *sampler.filtered_maps(index))
 
 
 @contextmanager
@@ -222,9 +224,17 @@ def _shared_control(estimator: Estimator) -> float:
 
 
 def _moments(
-    basis: SplineBasis, o: Observation, filtered: list[np.ndarray], kept: _KeptSimulations, control: float
+    basis: SplineBasis,
+    o: Observation,
+    filtered: list[np.ndarray],
+    kept: _KeptSimulations,
+    variate: Control,
+    control: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cubic and the linear part of β for the `filtered` maps, each as (map, triple)."""
+    """The cubic and the linear part of β for the `filtered` maps, each as (map, triple).
+
+    `control` is the multiple of the control `variate` that is subtracted.
+    """
     _check_memory(o, len(basis) // len(o.fields), len(filtered))
     # A filtered map is C⁻¹ times a sky, so this matrix turns it into a whitened sky.
     to_white = np.einsum("fgl,ghl->fhl", basis.whitener, np.nan_to_num(o.cl(), posinf=0))
@@ -238,7 +248,6 @@ def _moments(
     data = np.array([whitened(vector) for vector in filtered])
     cubic = np.concatenate([packed(alm[None], alm[None], np.ones(1)) for alm in data])
     linear = np.zeros_like(cubic)
-    variate = Control(o)
     if variate.is_confined:  # each control then meets Lᵀ x, and not the filtered map x itself
         transposed = [as_vectors(variate.transposed(as_alm(vector, len(o.fields)))) for vector in filtered]
         for_controls = np.array([whitened(vector) for vector in transposed])

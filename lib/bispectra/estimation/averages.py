@@ -16,6 +16,9 @@ from .running import Covariance, Mean, most_deviations, no_samples
 FEWEST_PAIRS = 10
 """Fewer projections than this say little of the linear term's scatter, or of what the controls can remove."""
 
+_NUDGE = 1e-4
+"""A step, in standard deviations, that is small enough for a function's response to be linear."""
+
 
 def as_vectors(alm: np.ndarray) -> np.ndarray:
     """Complex `alm` (..., field, n) as real vectors (..., component).
@@ -48,6 +51,8 @@ class Draw:
     """(shape, component): F C Fᵀ ∇T[x], whose covariance with `gradients` is 3 V."""
     unmasked: np.ndarray | None = None
     """(component,): the filtered map without a mask, from whose gradients `controls` are made."""
+    excess: np.ndarray | None = None
+    """(shape, shape): the control's sample of its Fisher matrix F less F itself, over the row's F_aa."""
 
 
 class Measured(NamedTuple):
@@ -86,6 +91,10 @@ class Averages:
     """3 N, with a row for each fitted shape and a column for each shape that the sky might hold."""
     variance: Covariance = Covariance()
     """3 V, if the draws have a `Draw.spread`."""
+    excess: Mean = Mean()
+    """(shape, shape): the `Draw.excess` that lies in each sample of `response`, if the draws have one."""
+    mean_excess: np.ndarray = no_samples()
+    """(shape, shape): the plain mean of `Draw.excess`."""
 
     def add(self, draw: Draw) -> "Averages":
         """These averages with the `draw` of one more simulation."""
@@ -93,7 +102,7 @@ class Averages:
         latest = np.vstack([draw.gradients, controls])
         earlier_probes = self.probes[: self.depth] if self.count > 0 else ()
         return replace(
-            self,
+            self if draw.excess is None else self._with_excess(draw.excess),
             count=self.count + 1,
             mean=self.mean + (latest.astype(float) - self.mean) / (self.count + 1),
             last=latest,
@@ -102,6 +111,13 @@ class Averages:
             response=self.response if draw.response is None else self.response.add(*draw.response),
             variance=self.variance if draw.spread is None else self.variance.add(draw.gradients, draw.spread),
         )
+
+    def _with_excess(self, excess: np.ndarray) -> "Averages":
+        """A sample of `response` is taken about the mean of the earlier ones, so it has a share of theirs."""
+        earlier = self.response.count
+        step = (excess - self.mean_excess) / (earlier + 1)
+        samples = self.excess.add(excess - step) if earlier else self.excess
+        return replace(self, excess=samples, mean_excess=self.mean_excess + step)
 
     def _projected(self, latest: np.ndarray) -> Mean:
         """`projections` with the `latest` gradients. The newest probe made `last`, so it is left out."""
@@ -140,7 +156,14 @@ class Averages:
         It is the paper's F_E. The first columns are the fitted shapes, and the others follow them.
         """
         products = self.response.products
-        return Measured(products.value / 3, products.errors / 3)
+        if self.excess.count == 0:
+            return Measured(products.value / 3, products.errors / 3)
+        value = steadied(products.value / 3, self.excess.value)
+        # The errors of the two go together, so both are nudged along each direction at once.
+        nudged = steadied(
+            (products.value + _NUDGE * products.errors) / 3, self.excess.value + _NUDGE * self.excess.errors
+        )
+        return Measured(value, (nudged - value) / _NUDGE)
 
     def numerator_variance(self, optimal: bool) -> Measured:
         """V_ab, the covariance of the numerators of shapes a and b among Gaussian skies.
@@ -186,6 +209,8 @@ class Averages:
             projections=self.projections.select(with_controls, with_controls),
             response=self.response.select(rows, columns),
             variance=self.variance.select(rows, rows),
+            excess=self.excess.select(rows, rows),
+            mean_excess=self.mean_excess[np.ix_(rows, rows)] if self.mean_excess.ndim else self.mean_excess,
         )
 
     def to_arrays(self) -> Arrays:
@@ -196,6 +221,23 @@ class Averages:
     def from_arrays(cls, arrays: Arrays) -> "Averages":
         """The averages from the `arrays` of `to_arrays`."""
         return _rebuild(cls, arrays, "")
+
+
+def steadied(normalisation: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """The `normalisation` N (..., row, column), less the scatter that it shares with the controls.
+
+    If the simulations happen to have too much power, their controls have too much as well. The controls'
+    `excess` e (..., row, row) over their known mean is therefore taken out::
+
+        N_ab ← N_ab − N_aa e_ab / (1 + e_aa)
+
+    On the diagonal that is N_aa / (1 + e_aa). A column whose shape is not fitted has no control, and is
+    divided by the same number, so that a bias N_ab / N_aa stays as it is.
+    """
+    rows = excess.shape[-1]
+    scaled = normalisation / (1 + np.diagonal(excess, axis1=-2, axis2=-1)[..., None])
+    diagonal = np.diagonal(scaled, axis1=-2, axis2=-1)[..., None]
+    return np.concatenate([normalisation[..., :rows] - diagonal * excess, scaled[..., rows:]], axis=-1)
 
 
 def control_multiples(covariance: np.ndarray, pairs: int) -> tuple[np.ndarray, np.ndarray]:
@@ -223,7 +265,9 @@ def matrix_memory(shapes: int, columns: int) -> float:
         The numbers of rows and columns of `Averages.normalisation`. The gradients are not counted.
     """
     projections = most_deviations(2 * shapes) * (2 * shapes) ** 2
-    response_and_variance = most_deviations(shapes) * shapes * (columns + shapes)
+    response_and_variance = (
+        most_deviations(shapes) * shapes * (columns + shapes)
+    )  # or the excess, in V's place
     return 8.0 * (2 * projections + 8 * response_and_variance)
 
 

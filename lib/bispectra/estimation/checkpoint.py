@@ -12,7 +12,7 @@ It holds these files, and touches no others::
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from .averages import Averages
 from .montecarlo import Sampler
 from .shape_records import MissingShape, ShapeRecord, find_shapes
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "state.npz"
 NOISE_FIT_NAME = "noise-fit.npz"
 NOISE_FIT_VERSION = 1
@@ -90,6 +90,7 @@ class Checkpoint:
 
     def sampler(self, sampler: Sampler) -> Sampler:
         """`sampler` as it was when the run began. Format 1 had other random streams, and no shortcuts."""
+        sampler = replace(sampler, plain_control=self.first_format < 4)
         return earlier_formats.released_sampler(sampler) if self.first_format == 1 else sampler
 
     def load(self) -> Averages | None:

@@ -1,54 +1,69 @@
-"""The control variate of the linear term, made to resemble the gradient that it stands beside.
+"""The control variate: a second sky that scatters as the simulation does, but whose averages are known.
 
-The control is ∇T[u], where u is the simulated sky, filtered as if it had no mask. Its mean is zero, because
-u is isotropic. Two changes leave that mean at zero: any function of l that acts on u, and any fixed linear
-operator that acts on ∇T[u]. On a patch of sky, both are used to remove scatter that the patch cannot see.
+The control is ∇T[u], where u is the simulated sky with even noise, filtered as if it had no mask. Because u
+is isotropic, two things are known exactly. The mean of ∇T[u] is zero, which steadies the linear term. And its
+mean square is a Fisher matrix that can be forecast, which steadies the normalisation N.
+
+Isotropy also leaves room to make the control resemble the true gradient more closely. Any function of l may
+act on u, any fixed linear operator may act on ∇T[u], and the square may be averaged over any part of the sky.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..core.alm import resize, scale
+from ..core.alm import as_covariance, inverse, resize, scale, whitener
+from ..core.bispectrum import Bispectrum
 from ..core.grids import Grid
+from ..forecasting.fisher import fisher_matrix
+from ..observation.layout import groups
 from ..observation.model import Observation
 
 _LONGEST = 1.3
-"""u fades out below the multipole `_LONGEST` / √f_sky. On 5% of the sky, 1.1 to 1.6 serve about equally."""
+"""u fades out below l = `_LONGEST` √(1 / f_sky − 1). On 5% of the sky, 1.1 to 1.6 serve about equally."""
 
 _LARGE_SCALES = 100
-"""The control is confined to the patch below this multipole, or below a quarter of lmax if that is less."""
+"""The control is confined to the mask below this multipole, or below a quarter of lmax if that is less."""
 
 
 class Control:
-    """How the control variate of the observation `o` is filtered and confined.
+    """How the control variate of an observation is filtered, confined and squared.
+
+    Parameters
+    ----------
+    o
+        The model of the simulations.
+    confine
+        Whether to leave out the scatter that the mask hides, as below.
 
     Notes
     -----
     The large scales of a squeezed shape's gradient are a map of the small-scale power, times about C_l. The
-    true gradient has that map on the patch alone, but the control has it on the whole sky. So the control's
-    large scales are multiplied by the mask w::
+    true gradient has that map outside the mask alone, but the control has it on the whole sky. So the
+    control's large scales are multiplied by the mask w::
 
         L g = g + C t (w − 1) t C⁻¹ g
 
     Here C is `Observation.cl`, and t is a smooth cut in l. Without the cut, the mask's edges would leak the
-    far greater power of the small scales into the large ones. On a grid that covers the sky, L is 1.
+    far greater power of the small scales into the large ones. Without a mask, L is 1.
     """
 
-    def __init__(self, o: Observation) -> None:
+    def __init__(self, o: Observation, *, confine: bool = True) -> None:
         self.observation = o
-        self.is_confined = not o.grid.whole
+        self.is_confined = confine and bool(o.fsky.min() < 1 - 1e-9)
         self._reach = min(_LARGE_SCALES, o.lmax // 4)
 
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        """(l,): the factor that leaves out waves much longer than the part of the sky that is used."""
+        ell = np.arange(self.observation.lmax + 1.0).clip(1)
+        longest = _LONGEST * np.sqrt(1 / self.observation.fsky.min() - 1) if self.is_confined else 0
+        return ell**4 / (ell**4 + longest**4)
+
     def filtered(self, unmasked: np.ndarray) -> np.ndarray:
-        """u, for the a_lm (field, n) of an `unmasked` sky. Waves much longer than a patch are left out."""
-        o = self.observation
-        ell = np.arange(o.lmax + 1.0)
-        kept = np.ones_like(ell)
-        if self.is_confined:
-            longest = _LONGEST / np.sqrt(o.fsky.min())
-            kept = ell**4 / (ell**4 + longest**4)
-        return scale(o.inverse_cl() * kept, unmasked)
+        """u, for the a_lm (field, n) of an `unmasked` sky."""
+        return scale(self.observation.inverse_cl() * self._kept, unmasked)
 
     def confined(self, gradient: np.ndarray) -> np.ndarray:
         """L g, for the a_lm (field, n) of a control's `gradient` g."""
@@ -78,3 +93,43 @@ class Control:
         grid = Grid.gauss_legendre(2 * self._reach)
         mask = grid.synthesis(o.grid.adjoint((o.weight[:1] > 0) * o.grid.area, grid.lmax))
         return grid, (1 - mask) * grid.area
+
+    @cached_property
+    def _inverse_spectrum(self) -> np.ndarray:
+        """U⁻¹ as (field, field, l), for the spectrum U of u. Its noise ends where `UnitNoise.alm` does."""
+        o = self.observation
+        count = len(o.fields)
+        has_noise = np.arange(o.lmax + 1) <= o.grid.isotropic_lmax
+        unmasked = np.where(has_noise, o.cl(), o.signal[:count, :count, : o.lmax + 1])
+        inverse_unmasked = inverse(as_covariance(unmasked, count, o.lmax))
+        matrix = np.einsum("fgl,ghl,hil->fil", o.cl(), inverse_unmasked, o.cl()) / self._kept**2
+        return as_covariance((matrix + matrix.swapaxes(0, 1)) / 2, count, o.lmax)
+
+    def fisher(self, bispectra: Sequence[Bispectrum]) -> np.ndarray:
+        """(shape, shape): the exact mean of `fisher_sample` for these `bispectra`."""
+        spectrum = np.nan_to_num(self._inverse_spectrum, posinf=0)
+        return fisher_matrix(bispectra, spectrum).matrix
+
+    def fisher_sample(self, gradients: np.ndarray) -> np.ndarray:
+        """(shape, shape): ∇T_a[u] · U ∇T_b[u] / 3, for the unconfined `gradients` (shape, field, n).
+
+        The product is taken on the pixels that are used, and scaled up to the whole sky. That leaves its mean
+        as it is, but makes it follow the true sample of N, which sees the same part of the sky.
+        """
+        o = self.observation
+        root = whitener(self._inverse_spectrum)
+        sample = np.zeros((len(gradients), len(gradients)))
+        for field, rows in enumerate(groups(o.fields)):
+            used = o.weight[rows].any(axis=0)
+            area = o.grid.area[used]
+            root_area = np.sqrt(4 * np.pi * area / area.sum())
+            maps = np.empty((len(gradients), len(area)), np.float32)
+            sizes = np.empty(len(gradients))  # are taken out, to keep single precision in range
+            for shape, gradient in enumerate(gradients):
+                white = scale(root[field : field + 1], gradient)
+                sizes[shape] = np.abs(white).max() or 1
+                maps[shape] = (
+                    root_area * o.grid.synthesis((white / sizes[shape]).astype(np.complex64))[0, used]
+                )
+            sample += np.einsum("ap,bp->ab", maps, maps, dtype=float) * np.outer(sizes, sizes)
+        return sample / 3

@@ -1,7 +1,8 @@
-"""How checkpoints of formats 1 and 2 are read, and how their runs go on.
+"""How checkpoints of formats 1 to 3 are read, and how their runs go on.
 
 A run that began in format 1 keeps the random streams and the spectra that it began with. Those spectra had
-linear lensing at a low accuracy, and no tensor modes. Format 2 differs from today's only in how it is stored.
+linear lensing at a low accuracy, and no tensor modes. A run that began before format 4 keeps its plainer
+control variate. Otherwise the formats differ only in how they are stored.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from ..observation.model import Observation
 from ..theory.camb_settings import ACCURACY
 from ..theory.cosmology import Cosmology
 from .montecarlo import Sampler
-from .running import most_deviations
+from .running import Mean, most_deviations
 
 SHAPE_TOLERANCE = 0.05
 """How far a shape that is made from today's spectra may lie from the one that a format 1 run began with."""
@@ -58,6 +59,9 @@ def upgraded(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Ar
         header, arrays = _from_format_1(header, arrays)
     if header["version"] <= 2:
         header, arrays = _from_format_2(header, arrays)
+    if header["version"] <= 3:  # the control did not steady N
+        no_excess = {f"excess.{name}": np.asarray(value) for name, value in vars(Mean()).items()}
+        arrays = arrays | no_excess | {"mean_excess": np.zeros(())}
     return header, arrays
 
 

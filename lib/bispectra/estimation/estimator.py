@@ -78,7 +78,7 @@ class Estimator:
     fisher_every : int
         After the first few, one simulation in so many goes towards N and V as well as the linear term.
     control : bool
-        Whether to cut the linear term's scatter with the same skies unmasked, for one more ∇T each.
+        Whether to cut the Monte Carlo's scatter with the same skies unmasked, for one more ∇T each.
     checkpoint : path, optional
         A folder that keeps the Monte Carlo as it grows, and from which it resumes.
     noise_sims : sequence, optional
@@ -129,8 +129,8 @@ class Estimator:
             sampler = self._checkpoint.sampler(sampler)
             self._checkpoint.settings |= sampler.settings()
 
-        quick_sampler = sampler.with_shortcuts()
-        if quick_sampler.shortcuts:
+        quick_sampler = sampler.with_stand_ins()
+        if quick_sampler.controls_fisher:
             self._scatter = 0.3
         self._optimal = filter.optimal and noise_sims is None
         needs_probes = noise_sims is not None or not (filter.optimal or filter.transpose)

@@ -5,18 +5,18 @@ term ⟨∇T[x]⟩, the normalisation N and the variance V. `Sampler.__call__` m
 `optimal_route` or `suboptimal_route` gives the vectors whose covariances are N and V. `averages` sums them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core.alm import alm_lmax, inverse, private_seed, resize, scale
+from ..core.alm import inverse, private_seed, resize, scale
 from ..core.bispectrum import Bispectrum, check_cosmologies, common_layout
 from ..core.errors import InputError
 from ..filters.linear import Filter, filtered_covariance, stand_ins
-from ..kernels.cubic_form import cubic, cubic_gradient
+from ..kernels.cubic_form import cubic, cubic_gradient, cubic_gradients
 from ..observation.model import Observation
 from ..theory.triangles import cancellation, whitening
 from .averages import Draw, as_vectors
@@ -28,7 +28,10 @@ FIRST_FISHER_SIMS = 12
 """So many simulations at the start all go towards N and V."""
 
 _FEW_FISHER_SIMS = 4
-"""With shortcuts, the number in place of the above. A large map has so many modes that a few suffice."""
+"""The number in place of the above where the control steadies N, and with shortcuts."""
+
+_FILTERS_IN_A_PASS = 96
+"""Shapes share a pass of ∇T up to so many ℓ-filters, beyond which the pass has no cost left to share."""
 
 Pipeline = Callable[[int], tuple[np.ndarray, Sequence[np.ndarray]]]
 """What `Estimator.from_pipeline` takes."""
@@ -62,13 +65,17 @@ class Sampler:
     fisher_every: int
     """N and V converge much sooner than the linear term, so one simulation in so many pays for them."""
     control: bool
-    """Whether to take ∇T of the unmasked sky too, as a control variate for the linear term."""
+    """Whether to take ∇T of the unmasked sky too, as a control variate: see `Control`."""
     noise_sims: Maps | None = None
     """The user's maps of noise, which take the place of the model's."""
     draw: Callable[[Observation, int, int], tuple[np.ndarray, np.ndarray]] | None = None
     """A source of skies and noise in place of `gaussian_map`."""
     fisher_filter: Filter | None = None
-    """With shortcuts, a cheaper C⁻¹ for the gradients, which only has to get N right."""
+    """A cheaper C⁻¹ for the gradients, which only has to get N right."""
+    shortcuts: bool = False
+    """Whether `filter` is a cheaper stand-in for the one that filters the data."""
+    plain_control: bool = False
+    """Whether the control is that of an earlier checkpoint, which served the linear term alone."""
 
     def __post_init__(self) -> None:
         observation = self.filter.observation
@@ -92,13 +99,8 @@ class Sampler:
         filtered, unmasked = self._filter(simulation, index)
         gradients = self.gradients(self.bispectra, filtered)
         draw = Draw(self.vectors(filtered), self.vectors(gradients))
-        if self.control:  # ∇T of an isotropic map has zero mean, since that could only be a monopole
-            controls = self.gradients(self.bispectra, unmasked)
-            for control in controls:
-                control[:] = self.control_variate.confined(control)
-            draw = replace(draw, controls=self.vectors(controls), unmasked=self.vectors(unmasked))
-            del controls  # a large map leaves no memory to spare
-
+        if self.control:
+            draw = self._with_controls(draw, unmasked, index)
         if not self._goes_towards_fisher(index):
             return draw
         if self.filter.optimal:
@@ -106,9 +108,20 @@ class Sampler:
         response, spread = suboptimal_route(self, simulation, gradients)
         return replace(draw, response=response, spread=spread)
 
+    def _with_controls(self, draw: Draw, unmasked: np.ndarray, index: int) -> Draw:
+        controls = self.gradients(self.bispectra, unmasked)
+        if self.controls_fisher and self._goes_towards_fisher(index):
+            expected = self._control_fisher
+            excess = self.control_variate.fisher_sample(controls) - expected
+            size = np.diagonal(expected)[:, None]
+            draw = replace(draw, excess=np.divide(excess, size, np.zeros_like(excess), where=size > 0))
+        for control in controls:
+            control[:] = self.control_variate.confined(control)
+        return replace(draw, controls=self.vectors(controls), unmasked=self.vectors(unmasked))
+
     def _simulate(self, index: int) -> GaussianMap:
         observation = self.filter.observation
-        if self.shortcuts:  # a large map's small scales are mostly noise, so the control holds noise too
+        if self._control_has_noise:
             sky, noise, even_noise = gaussian_map_and_twin(observation, self.seed, index)
         else:
             sky, noise = (self.draw or gaussian_map)(observation, self.seed, index)
@@ -128,7 +141,7 @@ class Sampler:
         return self.vectors(filtered), self.vectors(unmasked)
 
     def _goes_towards_fisher(self, index: int) -> bool:
-        first = _FEW_FISHER_SIMS if self.shortcuts else FIRST_FISHER_SIMS
+        first = _FEW_FISHER_SIMS if self.shortcuts or self.controls_fisher else FIRST_FISHER_SIMS
         return index < first or index % self.fisher_every == 0
 
     @property
@@ -137,20 +150,32 @@ class Sampler:
         return self.bispectra + self.contaminants
 
     @property
-    def shortcuts(self) -> bool:
-        """Whether `filter` is a cheaper stand-in for the one that filters the data."""
-        return self.fisher_filter is not None
+    def _control_has_noise(self) -> bool:
+        """Only noise that is drawn from the model has an even twin."""
+        is_wanted = self.shortcuts or not self.plain_control
+        return self.control and is_wanted and self.noise_sims is None and self.draw is None
 
-    def with_shortcuts(self) -> "Sampler":
+    @property
+    def controls_fisher(self) -> bool:
+        """Whether the control steadies N too. It resembles only the samples of `optimal_route`."""
+        return self._control_has_noise and self.filter.optimal and not self.plain_control
+
+    def with_stand_ins(self) -> "Sampler":
         """This sampler on its map filter's stand-ins, if it offers any and the maps are `gaussian_map`'s."""
         if self.noise_sims is None and self.draw is None and (offer := stand_ins(self.filter)):
-            return replace(self, filter=offer.simulation, fisher_filter=offer.fisher)
+            shortcuts = offer.simulation is not self.filter
+            return replace(self, filter=offer.simulation, fisher_filter=offer.fisher, shortcuts=shortcuts)
         return self
 
     @cached_property
     def control_variate(self) -> Control:
         """How the control is made from the unmasked sky."""
-        return Control(self.filter.observation)
+        observation = self.filter.observation
+        return Control(observation, confine=not (self.plain_control and observation.grid.whole))
+
+    @cached_property
+    def _control_fisher(self) -> np.ndarray:
+        return self.control_variate.fisher(self.bispectra)
 
     @cached_property
     def precisions(self) -> dict[Bispectrum, type]:
@@ -160,8 +185,23 @@ class Sampler:
 
     def gradients(self, bispectra: Sequence[Bispectrum], alm: np.ndarray) -> np.ndarray:
         """∇T[alm] of each of `bispectra`, as (shape, field, n), for filtered `alm` (field, n)."""
-        found = {b: cubic_gradient(unpadded(b), alm.astype(self.precisions[b])) for b in set(bispectra)}
-        return np.array([resize(found[b], alm_lmax(alm)) for b in bispectra], dtype=complex)
+        found = {}
+        for together in self._passes(bispectra):
+            cut = [unpadded(b) for b in together]
+            gradients = cubic_gradients(cut, alm.astype(self.precisions[together[0]]))
+            found.update(zip(together, gradients, strict=True))
+        return np.array([found[b] for b in bispectra], dtype=complex)
+
+    def _passes(self, bispectra: Sequence[Bispectrum]) -> Iterator[list[Bispectrum]]:
+        """The sets of `bispectra` that share one pass of ∇T, as they agree in length and in precision."""
+        waiting: dict[tuple[int, type], list[Bispectrum]] = {}
+        for b in dict.fromkeys(bispectra):
+            together = waiting.setdefault((last_multipole(b), self.precisions[b]), [])
+            if together and sum(len(each.filters) for each in (*together, b)) > _FILTERS_IN_A_PASS:
+                yield together.copy()
+                together.clear()
+            together.append(b)
+        yield from waiting.values()
 
     def vectors(self, alm: np.ndarray) -> np.ndarray:
         """`as_vectors` of `alm`. Shortcuts take single precision, which halves the memory of a large map."""

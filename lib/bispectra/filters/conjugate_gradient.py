@@ -21,7 +21,7 @@ from .coarse import TwoLevels, coarse_model, coarse_reach, holds_lmax
 from .folding import FoldedCovariance, folded_covariance
 from .linear import StandIns
 from .preconditioner import Preconditioner, dot
-from .sparse_inverse import NEIGHBOURS
+from .sparse_inverse import NEIGHBOURS, tiers
 
 DEFAULT_TOLERANCE = 3e-3
 """The relative error at which a solve stops. It moves f_NL by at most about this share of σ."""
@@ -36,8 +36,11 @@ _LOOSER = 10
 """A simulation's solves are so many times as tolerant as the data's, with shortcuts."""
 
 _NEIGHBOURS = {"T": NEIGHBOURS, "E": NEIGHBOURS}
-_FEW_NEIGHBOURS = {"T": 24, "E": 16}
+_FEW_NEIGHBOURS = {"T": 12, "E": 12}
 """The few are enough where the smallest scales are noise."""
+
+_NEGLIGIBLE = 0.1
+"""What the later steps leave out of the noise's colour may cost this share of the tolerance."""
 
 
 class ConjugateGradientFilter:
@@ -59,8 +62,8 @@ class ConjugateGradientFilter:
     max_iterations
         A solve that needs more raises `ConvergenceError`.
     shortcuts
-        Whether to work in single precision, at two resolutions or with folded transforms, where that is
-        accurate enough, and to offer the Monte Carlo `stand_ins`. By default it does so from an lmax of 800.
+        Whether the `stand_ins` for simulations may be coarser and more tolerant, and whether a narrow patch
+        may use folded transforms. By default they may from an lmax of 800.
 
     Attributes
     ----------
@@ -72,6 +75,10 @@ class ConjugateGradientFilter:
     The residual d − C y hides the error at low l, where the local shape lives. So the solver also watches
     F d itself, and stops when its last steps have moved no octave of l, in any field, by more
     than `tolerance` of its size.
+
+    Three savings stay within the tolerance, and are always taken. The solver works in single precision if
+    the rounding allows it. Its preconditioner has half the nside if the smallest scales are noise. And once
+    little is left to solve, it leaves out the faint part of the noise's colour, which saves transforms.
     """
 
     optimal = True
@@ -99,13 +106,13 @@ class ConjugateGradientFilter:
         self.iterations = 0
         o.require_noise()
         require_memory(
-            solver_memory(o, self.shortcuts),
+            solver_memory(o, tolerance),
             "the conjugate-gradient filter",
             "lower the map's resolution, or use the isotropic filter",
         )
         # This also takes the monopole and dipole out of its argument, which spares a solve a copy of a map.
         self._precondition_in_place: Callable[[np.ndarray], np.ndarray]
-        if self.shortcuts and (reach := coarse_reach(o)):
+        if reach := coarse_reach(o):
             coarse = coarse_model(o, reach)
             self._levels = TwoLevels(o, coarse, Preconditioner(coarse, _FEW_NEIGHBOURS))
             self._precondition_in_place = self._levels
@@ -121,14 +128,14 @@ class ConjugateGradientFilter:
         new._folded = folded_covariance(observation, self.tolerance) if self.shortcuts else None
         return new
 
-    def stand_ins(self) -> StandIns | None:
-        """The cheaper filters for simulations, or None without `shortcuts`."""
+    def stand_ins(self) -> StandIns:
+        """The filters for simulations. Without `shortcuts`, they keep this one's grid and tolerance."""
         if not self.shortcuts:
-            return None
+            return StandIns(simulation=self, fisher=self.stand_in(1, for_forms=True))
         return StandIns(simulation=self.stand_in(_LOOSER), fisher=self.stand_in(_LOOSER, for_forms=True))
 
     def stand_in(self, looser: float, *, for_forms: bool = False) -> "ConjugateGradientFilter":
-        """A cheaper filter for simulations, at half the nside if that grid reaches lmax.
+        """A cheaper filter for simulations. With `shortcuts`, it has half the nside if that reaches lmax.
 
         Applied to simulations of its own `observation`, it gives a_lm with the statistics of this filter's.
 
@@ -145,7 +152,7 @@ class ConjugateGradientFilter:
         new._for_forms = for_forms
         if self.shortcuts:
             new._folded = folded_covariance(self.observation, new.tolerance)
-        if self._levels is not None and holds_lmax(self._levels.fine):
+        if self.shortcuts and self._levels is not None and holds_lmax(self._levels.fine):
             new.observation = self._levels.coarse
             new._precondition_in_place = self._levels.precondition
             new._levels = None
@@ -170,7 +177,8 @@ class ConjugateGradientFilter:
         """F d in 1/µK, as a_lm (field, n) to the observation's lmax, of `maps` (Stokes, pixel) in µK."""
         o = self.observation
         window = o.window[: len(o.fields), : o.lmax + 1]
-        residual: np.ndarray = o.clean(maps).astype(self._precision(), copy=False)
+        residual: np.ndarray = o.clean(maps).astype(_precision(o, self.tolerance), copy=False)
+        del maps  # a large map leaves no memory to spare
         direction = self._precondition_in_place(residual)
         energy = first_energy = dot(residual, direction)  # the squared size of the residual
         # The map y is never needed, so each step along a direction is added straight to F d = b Yᵀ y.
@@ -181,23 +189,26 @@ class ConjugateGradientFilter:
                 self.iterations = iteration
                 if energy <= 1e-28 * first_energy:
                     return solution
-                product, alm = (self._folded or o.covariance)(direction)
+                # An error in C reaches the answer only through the part that is still to be found.
+                slack = _NEGLIGIBLE * self.tolerance / steps.remaining
+                product, alm = self._folded(direction) if self._folded else o.covariance(direction, slack)
                 step = energy / dot(direction, product)
                 move = scale(step * window, resize(alm[: len(o.fields)], o.lmax))
                 solution += move
-                steps.record(move, gain=step * energy)
+                steps.record(move, gain=step * energy, residual=energy / first_energy)
+                error = steps.remaining
+                if not self._for_forms:
+                    error = max(error, steps.error_of_octaves(solution))
+                if error <= self.tolerance:
+                    return solution
+                bar.update(max(0, int(100 * np.log(error) / np.log(self.tolerance)) - bar.n))
                 product *= step
                 residual -= product
-                del product, alm, move  # a large map leaves no memory to spare
+                del product, alm, move
 
                 search = self._precondition_in_place(residual)
                 previous_energy = energy
                 energy = dot(residual, search)
-                error = steps.error_of_form() if self._for_forms else steps.error_of_octaves(solution)
-                error = max(error, abs(energy / first_energy) ** 0.5)
-                if error <= self.tolerance:
-                    return solution
-                bar.update(max(0, int(100 * np.log(error) / np.log(self.tolerance)) - bar.n))
                 direction *= energy / previous_energy
                 direction += search
                 del search
@@ -206,12 +217,6 @@ class ConjugateGradientFilter:
             f"{abs(energy / first_energy) ** 0.5:.1e}): check that the noise is not far too low, "
             "or raise `max_iterations|--max-iterations`."
         )
-
-    def _precision(self) -> type:
-        """Single precision, if shortcuts are allowed and its rounding is within the tolerance."""
-        # Rounding is white, so it falls hardest on the multipoles that stand highest above the noise.
-        contrast = (np.diagonal(self.observation.smoothed_signal) / self.observation.noise_power).max()
-        return np.float32 if self.shortcuts and 3e-7 * np.sqrt(1 + contrast) < self.tolerance else float
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint records of this filter."""
@@ -226,15 +231,24 @@ class _Steps:
         self.weights = (2 * np.arange(o.lmax + 1) + 1) * np.diagonal(o.cl()).T
         self.moves: list[np.ndarray] = []
         self.gains: list[float] = []
+        self.remaining = 1.0
+        """The relative error of y in the norm of C. Its square is the relative error of d · C⁻¹ d."""
 
     def sizes(self, alm: np.ndarray) -> np.ndarray:
         """(field, octave): the norm of filtered a_lm, with all modes counting alike."""
         return np.sqrt(np.add.reduceat(power(alm) * self.weights, self.octaves, axis=1))
 
-    def record(self, move: np.ndarray, gain: float) -> None:
-        """Note a step that added `move` to F d, and `gain` to d · C⁻¹ d."""
+    def record(self, move: np.ndarray, gain: float, residual: float) -> None:
+        """Note a step that added `move` to F d, and `gain` to d · C⁻¹ d.
+
+        `residual` is the squared size of the residual before it, relative to the first.
+        """
         self.moves.append(self.sizes(move))
         self.gains.append(gain)
+        before = max(sum(self.gains[self.recent]) / sum(self.gains), abs(residual))
+        # The next steps gain less than the last did. Convergence slows, so we count on a third of its pace.
+        fall = min(1, 3 * gain / self.gains[-2]) if len(self.gains) > 1 else 1
+        self.remaining = max(abs(before * fall) ** 0.5, 1e-300)
 
     @property
     def recent(self) -> slice:
@@ -245,9 +259,12 @@ class _Steps:
         """The relative error of F d in its worst octave."""
         return (np.sum(self.moves[self.recent], axis=0) / self.sizes(solution).clip(1e-300)).max()
 
-    def error_of_form(self) -> float:
-        """The square root of the relative error of d · C⁻¹ d."""
-        return (sum(self.gains[self.recent]) / sum(self.gains)) ** 0.5
+
+def _precision(o: Observation, tolerance: float) -> type:
+    """Single precision, if its rounding is within the `tolerance` for the observation `o`."""
+    # Rounding is white, so it falls hardest on the multipoles that stand highest above the noise.
+    contrast = (np.diagonal(o.smoothed_signal) / o.noise_power).max()
+    return np.float32 if 3e-7 * np.sqrt(1 + contrast) < tolerance else np.float64
 
 
 def takes_shortcuts(o: Observation, asked: bool | None) -> bool:
@@ -255,26 +272,28 @@ def takes_shortcuts(o: Observation, asked: bool | None) -> bool:
     return o.lmax >= LARGE_LMAX if asked is None else asked
 
 
-def solver_memory(o: Observation, shortcuts: bool, *, stand_in: bool = False) -> float:
+def solver_memory(o: Observation, tolerance: float, *, stand_in: bool = False) -> float:
     """The bytes that a `ConjugateGradientFilter` holds at the peak of its set-up or of a solve.
 
     Parameters
     ----------
     o
         The model of the maps.
-    shortcuts
-        Whether the filter takes them.
+    tolerance
+        The filter's, which sets its precision.
     stand_in
-        Count only what it holds while its stand-in solves a simulation.
+        Count only what it holds while a stand-in with shortcuts solves a simulation.
     """
     points = np.array([np.count_nonzero(o.weight[rows]) for rows in groups(o.fields)])
     neighbours = _NEIGHBOURS
-    solve = (45 if shortcuts else 75) * o.weight.size
-    if shortcuts and coarse_reach(o):
+    solve = (45 if _precision(o, tolerance) is np.float32 else 75) * o.weight.size
+    if coarse_reach(o):
         points //= 4
         neighbours = _FEW_NEIGHBOURS
         if stand_in and holds_lmax(o):
             solve //= 4
-    factors = points @ [8 * neighbours[field] + 50 for field in o.fields]
+    factors = 50 * points.sum()
+    for field, count in zip(o.fields, points, strict=True):
+        factors += sum(8 * len(rows) * each for rows, each in tiers(count, neighbours[field]))
     set_up = 0 if stand_in else 120 * points.sum()
     return float(factors + max(solve, set_up))

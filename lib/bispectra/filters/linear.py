@@ -73,7 +73,7 @@ class StandIns:
     """
 
     simulation: Filter
-    """Filters a simulated map, so that F d has the statistics of the full filter's."""
+    """Filters a simulated map, so that F d has the statistics of the full filter's. It may be that filter."""
     fisher: Filter
     """Filters a gradient ∇T. It is accurate only in the products ∇T · C⁻¹ ∇T of the Fisher matrix."""
 

@@ -4,6 +4,9 @@ Order the pixels from coarse to fine. A Gaussian density is the product of each 
 density given those before it, and given only the nearest few of those it is almost the
 same (Vecchia 1988). Row i of U is then the error of predicting pixel i from these neighbours,
 scaled to unit variance. It knows the true mask and noise at every scale.
+
+The largest scales are the last to converge in a solve, and they depend on the first rows, which are few. So
+the earlier a pixel comes, the more neighbours it is given.
 """
 
 from functools import reduce
@@ -17,8 +20,13 @@ from ..core.alm import resize_spectra
 from ..core.grids import Grid
 from ..core.progress import progress
 from ..core.resources import compiled, thread_count, thread_map
+from .prediction import prediction_rows
 
-NEIGHBOURS = 32
+NEIGHBOURS = 24
+
+_TIERS = ((1 / 4, 1), (1 / 16, 2), (1 / 256, 4), (0, 8))
+"""From each share of the pixels on, the factor on the number of their neighbours."""
+_MOST_NEIGHBOURS = 96
 _ROWS_AT_ONCE = 20_000
 
 
@@ -36,7 +44,7 @@ class SparseInverse:
     colour : array (field, l), optional
         c_l, the relative excess of N_l over its white level.
     neighbours
-        The number of earlier pixels from which each is predicted. More cost time and memory, and save
+        The number of earlier pixels from which the finest are predicted. More cost time and memory, and save
         iterations.
     area : array (Stokes, pixel), optional
         Ω in steradians, if it is not the grid's.
@@ -67,17 +75,36 @@ class SparseInverse:
         noise = variance.ravel()[used]
         noise = np.stack([noise, np.sqrt(noise * cells[order])], axis=1)
         del stokes, pixel, ring, theta, phi, order, cells
-        self.columns, self.values = _factor(frames, noise, table, used, neighbours)
+        with progress(None, "preconditioner", total=len(used), unit_scale=True) as bar:
+            self.blocks = [
+                _factor(frames, noise, table, used, rows, count, bar)
+                for rows, count in tiers(len(used), neighbours)
+            ]
+        """The rows of U in each tier, as their columns and their values."""
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Uᵀ U m, for `maps` (Stokes, pixel), in their shape and precision."""
         shares = min(thread_count(), 8) if maps.size > 100_000 else 1
 
         def part(i: int) -> np.ndarray:
-            rows = slice(i * len(self.values) // shares, (i + 1) * len(self.values) // shares)
-            return _multiply(self.columns[rows], self.values[rows], maps.ravel())
+            product = np.zeros(maps.size, maps.dtype)
+            for columns, values in self.blocks:
+                rows = slice(i * len(values) // shares, (i + 1) * len(values) // shares)
+                _multiply(columns[rows], values[rows], maps.ravel(), product)
+            return product
 
         return np.reshape(reduce(iadd, thread_map(part, range(shares), shares)), maps.shape)
+
+
+def tiers(points: int, neighbours: int) -> list[tuple[range, int]]:
+    """Runs of rows with their number of neighbours, if the last of so many `points` have `neighbours`."""
+    runs = []
+    end = points
+    for share, factor in _TIERS:
+        start = int(share * points)
+        runs.append((range(start, end), min(factor * neighbours, max(neighbours, _MOST_NEIGHBOURS))))
+        end = start
+    return runs
 
 
 def _coarse_to_fine(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -124,121 +151,64 @@ def _correlation_functions(spectra: np.ndarray) -> np.ndarray:
 
 
 def _factor(
-    frames: np.ndarray, noise: np.ndarray, table: np.ndarray, pixels: np.ndarray, neighbours: int
-) -> tuple[np.ndarray, ...]:
-    """The columns and values of each row of U. `noise` holds V and (V Ω)^½ of each point."""
+    frames: np.ndarray,
+    noise: np.ndarray,
+    table: np.ndarray,
+    pixels: np.ndarray,
+    run: range,
+    neighbours: int,
+    bar: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values of a `run` of the rows of U. `noise` holds V and (V Ω)^½ of each point."""
     from scipy.spatial import KDTree
 
-    count = len(frames)
     points = frames[:, 0]
     index = np.int32 if pixels.max() < 2**31 else np.int64
-    columns = np.empty((count, neighbours + 1), index)
-    values = np.empty((count, neighbours + 1), np.float32)
-    place = np.argsort(np.argsort(pixels))  # rows are stored in the map's order, for the cache's sake
+    columns = np.empty((len(run), neighbours + 1), index)
+    values = np.empty((len(run), neighbours + 1), np.float32)
+    in_map_order = run.start + np.argsort(pixels[run.start : run.stop])  # for the cache's sake
 
     def fill(job: tuple[Any, np.ndarray]) -> None:
-        tree, rows = job
+        tree, places = job
+        rows = in_map_order[places]
         near = tree.query(points[rows], neighbours + neighbours // 4)[1]
-        near, values[place[rows]] = _rows(rows, near, frames, noise, table, neighbours)
-        columns[place[rows]] = pixels[near]
+        chosen = _earlier(rows, near, neighbours)
+        values[places] = prediction_rows(chosen, frames, noise, table)
+        columns[places] = pixels[chosen]
 
     # Each tree holds a quarter more points than the last, so most of a point's nearest come before it.
-    start = 0
-    with progress(None, "preconditioner", total=count, unit_scale=True) as bar:
-        while start < count:
-            end = min(count, start + 2 + start // 4)
-            tree = KDTree(points[:end], balanced_tree=False, compact_nodes=False)
-            rows = start + np.argsort(pixels[start:end])
-            jobs = [(tree, part) for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE) * 2)]
-            for (_, part), _ in zip(jobs, thread_map(fill, jobs), strict=True):
-                bar.update(len(part))
-            start = end
+    start = run.start
+    while start < run.stop:
+        end = min(run.stop, start + 2 + start // 4)
+        tree = KDTree(points[:end], balanced_tree=False, compact_nodes=False)
+        places = np.flatnonzero((start <= in_map_order) & (in_map_order < end))
+        jobs = [(tree, part) for part in np.array_split(places, -(-len(places) // _ROWS_AT_ONCE) * 2)]
+        for (_, part), _ in zip(jobs, thread_map(fill, jobs), strict=True):
+            bar.update(len(part))
+        start = end
     return columns, values
 
 
-@compiled(nogil=True, fastmath=True, error_model="numpy", inline="always")
-def _covariance(frames: np.ndarray, a: int, b: int, table: np.ndarray, noise: np.ndarray) -> float:
-    """The covariance of signal and coloured noise between two measurements."""
-    x, y, z = frames[b, 0, 0], frames[b, 0, 1], frames[b, 0, 2]
-    square = (x - frames[a, 0, 0]) ** 2 + (y - frames[a, 0, 1]) ** 2 + (z - frames[a, 0, 2]) ** 2
-    u = np.sqrt(np.sqrt(square / 4)) * (table.shape[2] - 1)
-    scale = noise[a, 1] * noise[b, 1]
-    along = _look_up(table, 0, u, scale)
-    if table.shape[1] == 1:
-        return along
-    across = _look_up(table, 1, u, scale)
-    if 1e-14 < square < 4 - 1e-14:
-        x, y, z = x - frames[a, 0, 0], y - frames[a, 0, 1], z - frames[a, 0, 2]
-    else:  # any arc joins a point to itself or to its antipode
-        x, y, z = frames[a, 1, 0], frames[a, 1, 1], frames[a, 1, 2]
-    p, q = _bearing(frames, a, x, y, z), _bearing(frames, b, x, y, z)
-    return along * p.real * q.real + across * p.imag * q.imag
-
-
-@compiled(nogil=True, fastmath=True, error_model="numpy", inline="always")
-def _look_up(table: np.ndarray, kind: int, u: float, scale: float) -> float:
-    """The signal's correlation at the place `u` of the table, plus `scale` times the coloured noise's."""
-    i = min(int(u), table.shape[2] - 2)
-    value = table[0, kind, i] + (u - i) * (table[0, kind, i + 1] - table[0, kind, i])
-    if len(table) == 2:
-        value += scale * (table[1, kind, i] + (u - i) * (table[1, kind, i + 1] - table[1, kind, i]))
-    return value
-
-
-@compiled(nogil=True, fastmath=True, error_model="numpy", inline="always")
-def _bearing(frames: np.ndarray, a: int, x: float, y: float, z: float) -> complex:
-    """exp(2iψ), where ψ is the angle of (x, y, z) in a measurement's frame."""
-    first = x * frames[a, 1, 0] + y * frames[a, 1, 1] + z * frames[a, 1, 2]
-    second = x * frames[a, 2, 0] + y * frames[a, 2, 1] + z * frames[a, 2, 2]
-    return complex(first**2 - second**2, 2 * first * second) * (1 / (first**2 + second**2))
-
-
-@compiled(nogil=True, fastmath=True, error_model="numpy")
-def _rows(
-    rows: np.ndarray, near: np.ndarray, frames: np.ndarray, noise: np.ndarray, table: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each point: its earlier neighbours and itself, and its row of U."""
-    columns = np.empty((len(rows), most + 1), np.int64)
-    values = np.zeros((len(rows), most + 1))
-    lower = np.zeros((most + 1, most + 1))
+@compiled(nogil=True)
+def _earlier(rows: np.ndarray, near: np.ndarray, most: int) -> np.ndarray:
+    """(row, most + 1): the `near` points that come before each, filled up with the point itself."""
+    chosen = np.empty((len(rows), most + 1), np.int64)
     for i, point in enumerate(rows):
-        # The nearest earlier points come first, and the point itself at the place `last`.
-        columns[i] = point
-        last = 0
+        chosen[i] = point
+        count = 0
         for other in near[i]:
-            if other < point and last < most:
-                columns[i, last] = other
-                last += 1
-        for a in range(last + 1):
-            for b in range(a + 1):
-                lower[a, b] = _covariance(frames, columns[i, a], columns[i, b], table, noise)
-        # The Cholesky factor L of their covariance with the white noise. The diagonal is stored inverted.
-        for b in range(last + 1):
-            for a in range(b, last + 1):
-                entry = lower[a, b]
-                for k in range(b):
-                    entry -= lower[a, k] * lower[b, k]
-                if a == b:
-                    lower[b, b] = 1 / np.sqrt(noise[columns[i, b], 0] + max(entry, 1e-7 * table[0, 0, 0]))
-                else:
-                    lower[a, b] = entry * lower[b, b]
-        # The last row of L⁻¹ is the point's row of U.
-        values[i, last] = 1
-        for a in range(last, -1, -1):
-            values[i, a] *= lower[a, a]
-            for b in range(a):
-                values[i, b] -= lower[a, b] * values[i, a]
-    return columns, values
+            if other < point and count < most:
+                chosen[i, count] = other
+                count += 1
+    return chosen
 
 
 @compiled(nogil=True)  # with fastmath it would use gather instructions, which are slower
-def _multiply(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Uᵀ U x, in one pass over the given rows of U."""
-    out = np.zeros_like(x)
+def _multiply(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Add Uᵀ U x to `out`, in one pass over the given rows of U."""
     for i in range(len(columns)):
         total = 0.0
         for j in range(columns.shape[1]):
             total += values[i, j] * x[np.uint64(columns[i, j])]
         for j in range(columns.shape[1]):
             out[np.uint64(columns[i, j])] += values[i, j] * total
-    return out

@@ -12,7 +12,7 @@ folder, a "filter" is always an ℓ-filter.
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.alm import alm_lmax, power, resize, scale
-from ..core.bispectrum import Bispectrum
+from ..core.bispectrum import Bispectrum, common_layout
 from ..core.errors import InputError
 from ..core.legendre import half_grid
 from ..core.resources import require_memory, thread_count, thread_map
@@ -58,7 +58,7 @@ def cubic(b: Bispectrum, alm: np.ndarray, *, threads: int | None = None) -> floa
     """
     job = _Job(b, alm, threads)
     value = float(sum(job.map(job.value)))
-    return cubic(b, alm.astype(complex), threads=threads) if job.drowned(abs(value)) else value
+    return cubic(b, alm.astype(complex), threads=threads) if job.drowned(b, abs(value)) else value
 
 
 def cubic_gradient(
@@ -84,9 +84,31 @@ def cubic_gradient(
     -----
     `plain.plain_cubic_gradient` is the same calculation in plain numpy.
     """
+    return cubic_gradients([b], alm, threads=threads, legs=legs)[0]
+
+
+def cubic_gradients(
+    bispectra: Sequence[Bispectrum], alm: np.ndarray, *, threads: int | None = None, legs: ArrayLike = 1
+) -> np.ndarray:
+    """`cubic_gradient` of several shapes in one pass, which shares the Legendre recursion among them.
+
+    Parameters
+    ----------
+    bispectra : sequence of Bispectrum
+        They must agree in lmax and in fields.
+    alm, threads, legs
+        As for `cubic_gradient`. If `legs` has a row for each term, the shapes' terms follow each other.
+
+    Returns
+    -------
+    complex array
+        With a first axis for the shapes, and then the axes of `alm`.
+    """
+    b, bounds = _side_by_side(bispectra)
     job = _Job(b, alm, threads)
+    legs = np.broadcast_to(legs, b.terms.shape)
     x, y, z = job.sizes[b.terms.T]
-    weights = b.weights[:, None] / 6 * np.stack([y * z, x * z, x * y], axis=1) * np.asarray(legs)
+    weights = b.weights[:, None] / 6 * np.stack([y * z, x * z, x * y], axis=1) * legs
     for i, j in ((0, 1), (0, 2), (1, 2)):  # a filter that stands on two legs needs one product
         same = b.terms[:, i] == b.terms[:, j]
         weights[same, i] += weights[same, j]
@@ -95,17 +117,36 @@ def cubic_gradient(
     largest = np.zeros(len(b.filters))
     np.maximum.at(largest, b.terms, np.abs(weights))
     bank = b.filters * largest[:, None, None]
-    norm = np.abs(bank).max(axis=0, initial=0)
+    norms = np.array([np.abs(part).max(axis=0, initial=0) for part in np.split(bank, bounds[1:-1])])
     weights = job.unit(weights, largest[b.terms])
-    banks = job.banks(job.unit(bank, norm))
-    total = np.zeros(job.alm.shape, complex)
-    for part in job.map(lambda rings: job.gradient(rings, weights, banks)):
-        total += part
-    total[:, : b.lmax + 1].imag = 0
-    total = scale(norm / 2, total)
-    if job.drowned(np.sqrt((power(total) * job.spectrum).sum() / 3)):
-        return cubic_gradient(b, alm.astype(complex), threads=threads, legs=legs).astype(alm.dtype)
-    return resize(total, alm_lmax(alm)).astype(alm.dtype).reshape(alm.shape)
+    banks = job.banks(job.unit(bank, np.repeat(norms, np.diff(bounds), axis=0)))
+    totals = np.zeros((len(bispectra), *job.alm.shape), complex)
+    for part in job.map(lambda rings: job.gradient(rings, weights, banks, bounds)):
+        totals += part
+    totals[..., : b.lmax + 1].imag = 0
+
+    gradients = np.empty((len(bispectra), *alm.shape), alm.dtype)
+    own_legs = np.split(legs, np.cumsum([len(each) for each in bispectra]))
+    for index, each in enumerate(bispectra):
+        total = scale(norms[index] / 2, totals[index])
+        if job.drowned(each, np.sqrt((power(total) * job.spectrum).sum() / 3)):
+            gradients[index] = cubic_gradient(
+                each, alm.astype(complex), threads=threads, legs=own_legs[index]
+            )
+        else:
+            gradients[index] = resize(total, alm_lmax(alm)).reshape(alm.shape)
+    return gradients
+
+
+def _side_by_side(bispectra: Sequence[Bispectrum]) -> tuple[Bispectrum, np.ndarray]:
+    """The sum of `bispectra`, in which each keeps its own ℓ-filters, and the row at which those begin."""
+    bounds = np.cumsum([0, *(len(b.filters) for b in bispectra)])
+    if len(bispectra) == 1:  # a whole shape's bank is too large to copy
+        return bispectra[0], bounds
+    _, fields = common_layout(bispectra)
+    filters = np.concatenate([b.filters for b in bispectra])
+    terms = np.concatenate([b.terms + start for b, start in zip(bispectra, bounds, strict=False)])
+    return Bispectrum(filters, terms, np.concatenate([b.weights for b in bispectra]), fields), bounds
 
 
 @dataclass(frozen=True)
@@ -204,10 +245,10 @@ class _Job:
             require_memory(size, "the cubic form", "use fewer threads or single precision")
         self.local = threading.local()
 
-    def drowned(self, size: float) -> bool:
-        """Whether a result of this `size`, in the unit of T, is lost in the rounding of its terms."""
-        norms = np.sqrt(np.einsum("nfl,nfl,fl->n", self.b.filters, self.b.filters, self.spectrum))
-        terms = np.abs(self.b.weights) @ norms[self.b.terms].prod(axis=1) / self.b.lmax
+    def drowned(self, b: Bispectrum, size: float) -> bool:
+        """Whether a result for `b` of this `size`, in the unit of T, is lost in the rounding of its terms."""
+        norms = np.sqrt(np.einsum("nfl,nfl,fl->n", b.filters, b.filters, self.spectrum))
+        terms = np.abs(b.weights) @ norms[b.terms].prod(axis=1) / b.lmax
         return bool(self.real == np.float32 and terms > _MOST_CANCELLATION * size)
 
     def unit(self, values: np.ndarray, norm: np.ndarray) -> np.ndarray:
@@ -253,13 +294,16 @@ class _Job:
             )
         return float(sums @ (self.b.weights * self.sizes[self.b.terms].prod(axis=1))) / 6
 
-    def gradient(self, rings: _Rings, weights: np.ndarray, banks: list[np.ndarray]) -> np.ndarray:
-        """This block's share of ∇T, before its scale is restored."""
-        alm = np.zeros_like(self.alm)
+    def gradient(
+        self, rings: _Rings, weights: np.ndarray, banks: list[np.ndarray], bounds: np.ndarray
+    ) -> np.ndarray:
+        """This block's share of ∇T, before its scale is restored, for the shapes that begin at `bounds`."""
+        alm = np.zeros((len(bounds) - 1, *self.alm.shape), self.alm.dtype)
         for group, bank, adjoint in zip(self.groups, self.synthesis, banks, strict=True):
             phases = self.phases(rings, bank)
             steps.multiply(phases, group.terms, rings.passes, rings.twiddles, weights[group.index])
-            steps.from_phases(alm, self.b.lmax, adjoint, rings.x, rings.first, rings.start, phases)
+            own = np.searchsorted(group.filters, bounds)
+            steps.from_phases(alm, own, self.b.lmax, adjoint, rings.x, rings.first, rings.start, phases)
         return alm
 
 

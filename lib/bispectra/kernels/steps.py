@@ -200,6 +200,7 @@ def to_phases(
 @_kernel
 def from_phases(
     alm: np.ndarray,
+    bounds: np.ndarray,
     lmax: int,
     bank: np.ndarray,
     x: np.ndarray,
@@ -207,9 +208,10 @@ def from_phases(
     start: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """Add the adjoint of `to_phases` to `alm`.
+    """Add the adjoint of `to_phases` to `alm`, which is (shape, field, n).
 
-    `lmax`, `bank`, `x`, `first`, `start` and `phases` are as they are there.
+    Shape s takes the filters from `bounds`[s] up to `bounds`[s + 1], so all shapes share one recursion.
+    `lmax`, `bank`, `x`, `first`, `start` and `phases` are as in `to_phases`.
 
     Each field has its own product. Summing over rings first would let the fields share one, but
     would round before the filters cancel, which costs a factor of 5 in precision.
@@ -224,19 +226,31 @@ def from_phases(
             l = first[m] + p
             rows = phases[m, p]
             count = (lmax - l) // 2 + 1
-            for field in range(fields):
-                parts[:, : count + 6] = 0
-                for part in range(2):
-                    for ring in range(0, RINGS, TILE // bank.itemsize):
-                        for k in range(0, count, 6):
-                            i = (l % 2 * fields + field) * filters * size + l // 2 + k
-                            sums = _six_sums(bank, i, 1, size, rows, part * RINGS + ring, 2 * RINGS, filters)
-                            for j in range(6):
-                                parts[part, k + j] += total(
-                                    sums[j] * load_row(table, (p * size + k + j) * RINGS + ring)
-                                )
-                for k in range(count):
-                    alm[field, m * (2 * lmax + 1 - m) // 2 + l + 2 * k] += complex(parts[0, k], parts[1, k])
+            place = m * (2 * lmax + 1 - m) // 2 + l
+            for shape in range(len(alm)):
+                own = bounds[shape + 1] - bounds[shape]
+                if own == 0:
+                    continue
+                for field in range(fields):
+                    for k in range(0, count, 6):
+                        i = ((l % 2 * fields + field) * filters + bounds[shape]) * size + l // 2 + k
+                        for part in range(2):
+                            # Six l at a time, summed first over the filters and then over the rings.
+                            t0 = t1 = t2 = t3 = t4 = t5 = zero_row(bank)
+                            for ring in range(0, RINGS, TILE // bank.itemsize):
+                                row = (2 * bounds[shape] + part) * RINGS + ring
+                                sums = _six_sums(bank, i, 1, size, rows, row, 2 * RINGS, own)
+                                j = (p * size + k) * RINGS + ring
+                                t0 = t0 + sums[0] * load_row(table, j)
+                                t1 = t1 + sums[1] * load_row(table, j + RINGS)
+                                t2 = t2 + sums[2] * load_row(table, j + 2 * RINGS)
+                                t3 = t3 + sums[3] * load_row(table, j + 3 * RINGS)
+                                t4 = t4 + sums[4] * load_row(table, j + 4 * RINGS)
+                                t5 = t5 + sums[5] * load_row(table, j + 5 * RINGS)
+                            for j, each in enumerate((t0, t1, t2, t3, t4, t5)):
+                                parts[part, k + j] = total(each)
+                    for k in range(count):
+                        alm[shape, field, place + 2 * k] += complex(parts[0, k], parts[1, k])
 
 
 @_kernel

@@ -36,7 +36,7 @@ from ..theory.cosmology import Cosmology, spectra_matrix
 from .beam import beam_window
 from .beam import warn_of_second_window as warn_of_second_window
 from .dipole import Dipoles
-from .layout import ends_too_soon, pixel_maps, sky_fields
+from .layout import ends_too_soon, groups, pixel_maps, sky_fields
 from .layout import stokes as stokes
 from .noise import NoiseSpectra, UnitNoise, add_noise_product, noise_spectra, pixel_noise
 
@@ -308,13 +308,16 @@ class Observation:
         """What the grid's pixels do to the sky beyond `window`, as (ring, m). It counts as a part of Y."""
         return self.grid.ring_window(self.sky_lmax, self.pixel_window)
 
-    def covariance(self, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def covariance(self, maps: np.ndarray, slack: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Multiply by the map's covariance, C m = (Y b S b Yᵀ + N) m.
 
         Parameters
         ----------
         maps : array (Stokes, pixel)
             The vector m, which must be zero where masked. The results have its precision.
+        slack : float
+            The relative error that C may have. The noise's colour is left out from the multipole on where
+            it stays below this share of the map's power, which shortens or saves a pair of transforms.
 
         Returns
         -------
@@ -326,8 +329,26 @@ class Observation:
         self.require_noise()
         alm = self.grid.adjoint(maps, self.sky_lmax, self.ring_window)
         product = self.grid.synthesis(scale(self.smoothed_signal.astype(maps.dtype), alm), self.ring_window)
-        add_noise_product(self.grid, self.weight, self.area, self.colour, maps, product)
+        colour = self.colour
+        if colour is not None and slack > 0:
+            colour = np.where(self._colour_share > slack, colour, 0)
+        add_noise_product(self.grid, self.weight, self.area, colour, maps, product)
         return product, alm
+
+    @cached_property
+    def _colour_share(self) -> np.ndarray:
+        """(field, l): the largest relative error in C from leaving out the colour at this l or beyond."""
+        assert self.colour is not None
+        signal = resize_spectra(np.diagonal(self.smoothed_signal).T, self.colour.shape[1] - 1)
+        signal[:, :2] = signal[:, 2:3]  # the monopole and dipole of I are unknown, and Q and U have none
+        # The colour counts most where the noise is highest. Q and U both carry E and B.
+        least_depth = [np.min(row / self.grid.cell, where=row > 0, initial=np.inf) for row in self.weight]
+        share = np.empty_like(self.colour)
+        for rows in groups(self.fields):
+            colour = self.colour[rows]
+            signal_to_noise = signal[rows] * min(least_depth[rows])
+            share[rows] = np.max(np.abs(colour) / (1 + colour.clip(None, 0) + signal_to_noise), axis=0)
+        return np.maximum.accumulate(share[:, ::-1], axis=1)[:, ::-1]
 
     def observe(self, alm: np.ndarray) -> np.ndarray:
         """Turn a sky into a map, Y b a, without noise or mask.

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from ..core.alm import Seed, resize, scale, white
 from ..core.errors import BispectraWarning, InputError
-from ..core.grids import Grid
+from ..core.grids import Grid, spins
 from ..core.resources import compiled
 from .layout import ends_too_soon, groups, pixel_maps
 
@@ -335,9 +335,15 @@ def add_noise_product(
     tinted = None
     if tint is not None:
         tinted = tint(_modulated(weight, area, maps))
-    elif colour is not None:
-        modes = grid.adjoint(_modulated(weight, area, maps), colour.shape[1] - 1)
-        tinted = grid.synthesis(scale(colour.astype(maps.dtype), modes))
+    elif colour is not None and colour.any():
+        tinted = _modulated(weight, area, maps)
+        for rows, _ in spins(len(maps)):  # each goes only as far in l as its own colour
+            if colour[rows].any():
+                lmax = max(2, np.flatnonzero(colour[rows].any(axis=0))[-1])
+                modes = grid.adjoint(tinted[rows], lmax)
+                tinted[rows] = grid.synthesis(scale(colour[rows].astype(maps.dtype), modes))
+            else:
+                tinted[rows] = 0
     _add_parts(weight, area, maps, tinted, total)
 
 
