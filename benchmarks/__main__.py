@@ -41,6 +41,7 @@ def main() -> None:
         "error": analysis.solver_error,
         "noise": noise.cost,
         "closure": lambda: noise.closures(300 if options.long else 30),
+        "guard": analysis.memory_guard,
         "scaling": analysis.scaling,
         "sizes": lambda: analysis.sizes((128, 256, 512) if options.long else (128,)),
         "planck": lambda: planck.analyses("T", (256,), baseline=True),

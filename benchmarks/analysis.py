@@ -3,13 +3,15 @@
 import os
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import bispectra as bs
+from bispectra.analysis import analyze
 
 from .diagonal import DiagonalSolver
-from .measure import in_new_process, print_heading, print_row
+from .measure import empty_cache, in_new_process, peak_memory, print_heading, print_row
 
 WMAP3 = bs.Cosmology.preset("wmap3")
 MASK = "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
@@ -113,6 +115,39 @@ def sizes(nsides: tuple[int, ...]) -> None:
     for nside in nsides:
         row, memory = in_new_process(wmap_like, nside)
         print_row(*row, f"{memory:.2f}")
+
+
+def foreseen_memory(nside: int, fields: str) -> float:
+    """Analyse a map of `fields` at `nside` from an empty cache, and return the GB that the guard foresaw."""
+    foreseen = []
+    with empty_cache():
+        cosmology = bs.Cosmology.preset("planck2018")
+        grid = bs.Grid.healpix(nside)
+        lmax = 2 * nside
+        level = cosmology.cl(lmax)[3 * lmax // 4] / (2 * grid.cell)
+        variance = level * np.array([[1.0]] if fields == "T" else [[1.0], [0.1], [0.1]])
+        mask = np.abs(np.cos(grid.spread(grid.theta))) > 0.25
+        o = bs.Observation(
+            grid, cosmology, lmax, noise_variance=variance, beam=8000 / lmax, mask=mask, fields=fields
+        )
+
+        def note(size: float, task: str, remedy: str) -> None:
+            foreseen.append(size * 1e-9 + peak_memory("VmRSS"))
+
+        with mock.patch.object(analyze, "require_memory", note):
+            bs.analyze(o.observe(o.sky(0)) + o.noise(1), o, ["local", "equilateral", "orthogonal"], sims=12)
+    return foreseen[0]
+
+
+def memory_guard() -> None:
+    """Print what the memory guard foresees for small maps, beside what they take."""
+    print_heading(
+        "Three shapes to lmax = 2 nside, from an empty cache (target: a ratio of 0.7 to 1.3)",
+        ["Fields", "nside", "Foreseen (GB)", "Taken (GB)", "Ratio"],
+    )
+    for fields, nside in (("T", 32), ("TE", 128), ("T", 256)):
+        foreseen, taken = in_new_process(foreseen_memory, nside, fields)
+        print_row(fields, nside, f"{foreseen:.2f}", f"{taken:.2f}", f"{foreseen / taken:.2f}")
 
 
 def simulations(sims: int) -> float:

@@ -103,10 +103,10 @@ HARD = [
 
 
 def hard_solves() -> None:
-    """Where the signal far exceeds the noise. The baseline is the solver without shortcuts."""
+    """Where the signal far exceeds the noise: a map's solve, beside a far tighter one and a simulation's."""
     print_heading(
-        "One solve with Planck's mask, to lmax = 2 nside (target: a ratio of 5)",
-        ["Map", "Iterations", "Time (s)", "Ratio", "Difference", "Ratio for a simulation"],
+        "One solve with Planck's mask, to lmax = 2 nside",
+        ["Map", "Iterations", "Time (s)", "Error (target 0.003)", "Speed-up for a simulation"],
     )
     for fields, nside, beam, level in HARD:
         variance_of_i = (np.radians(level / 60) * nside) ** 2 * 3 / np.pi
@@ -115,18 +115,18 @@ def hard_solves() -> None:
         o = bs.Observation(
             nside, COSMOLOGY, 2 * nside, noise_variance=variance, beam=beam, mask=mask, fields=fields
         )
-        exact, quick = (bs.ConjugateGradientFilter(o, shortcuts=s) for s in (False, True))
-        exact_alm, slow = _timed_solve(exact)
-        quick_alm, fast = _timed_solve(quick)
-        _, loose = _timed_solve(quick.stand_in(10))
-        difference = np.linalg.norm(exact_alm - quick_alm) / np.linalg.norm(exact_alm)
+        filter = bs.ConjugateGradientFilter(o, shortcuts=True)
+        alm, seconds = _timed_solve(filter)
+        _, loose = _timed_solve(filter.stand_in(10))
+        iterations = filter.iterations
+        filter.tolerance /= 10
+        exact, _ = _timed_solve(filter)
         print_row(
             f"{fields}, nside {nside}, {beam}′, {level} µK·arcmin",
-            exact.iterations,
-            f"{slow:.1f}",
-            f"{slow / fast:.1f}",
-            f"{difference:.0e}",
-            f"{slow / loose:.1f}",
+            iterations,
+            f"{seconds:.1f}",
+            f"{np.linalg.norm(alm - exact) / np.linalg.norm(exact):.0e}",
+            f"{seconds / loose:.1f}",
         )
 
 

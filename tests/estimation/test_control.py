@@ -83,17 +83,13 @@ def test_the_controls_excess_has_zero_mean(grid, fields, lmax):
 
 
 def test_the_control_steadies_the_normalisation_without_moving_it():
-    o = oracles.oversampled_observation("T")
-    shapes = squeezed_and_flat(o)
-    filter = bs.ConjugateGradientFilter(o)
-    plain, steady = (
-        bs.Estimator(shapes, filter, fisher_every=1, control=choice, seed=int(choice)).run(60).averages
-        for choice in (False, True)
-    )
-    (plain, plain_errors), (steady, steady_errors) = plain.normalisation(), steady.normalisation()
-    plain_error, steady_error = (np.linalg.norm(errors, axis=0) for errors in (plain_errors, steady_errors))
-    assert (np.abs(steady - plain) < 3 * np.hypot(plain_error, steady_error)).all()
-    assert steady_error[0, 0] < 0.7 * plain_error[0, 0]
+    o = oracles.oversampled_observation("T", nside=16)
+    estimator = bs.Estimator(squeezed_and_flat(o), bs.ConjugateGradientFilter(o), fisher_every=1)
+    averages = estimator.run(300).averages
+    steady, errors = averages.normalisation()
+    plain = averages.response.products
+    assert (np.abs(3 * steady - plain.value) < 3 * plain.error).all()
+    assert 3 * np.linalg.norm(errors[:, 0, 0]) < 0.6 * plain.error[0, 0] < 0.02 * plain.value[0, 0]
 
 
 def test_the_error_of_a_steadied_normalisation_is_its_scatter():

@@ -122,7 +122,7 @@ def test_terms_that_drown_single_precision_are_summed_in_double():
 @pytest.mark.parametrize("fields", ["T", "TE"])
 @pytest.mark.parametrize("precision", [np.complex64, np.complex128])
 def test_shapes_that_share_a_pass_keep_their_own_gradients(fields, precision):
-    """Their sizes differ beyond the range of single precision, and the last needs a second group of filters."""
+    """Their sizes differ by more than single precision holds, and the last needs two groups of filters."""
     shapes = [
         oracles.random_shape(20, terms, seed=terms, fields=fields) * size
         for terms, size in ((1, 1e-25), (4, 1e25), (40, 1))
