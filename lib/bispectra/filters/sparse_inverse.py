@@ -22,7 +22,7 @@ from ..core.progress import progress
 from ..core.resources import compiled, thread_count, thread_map
 from .prediction import prediction_rows
 
-NEIGHBOURS = 24
+NEIGHBOURS = 32
 
 _TIERS = ((1 / 4, 1), (1 / 16, 2), (1 / 256, 4), (0, 8))
 """From each share of the pixels on, the factor on the number of their neighbours."""
