@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.alm import power, scale
 from ..core.bispectrum import Bispectrum
-from ..estimation.averages import as_alm
+from ..estimation.averages import as_alm, as_vectors
 from ..estimation.estimator import Measurement
 from ..kernels.cubic_form import cubic_gradient
 from ..observation.model import Observation
@@ -64,18 +64,22 @@ class VarianceCheck:
         totals = self.shares.sum(axis=1, keepdims=True)
         np.divide(self.shares, totals, out=self.shares, where=totals > 0)
 
-        probes = as_alm(simulations[:PROBES], len(observation.fields))
-        self.weights = np.mean([power(x) for x in probes], axis=0) * (2 * np.arange(observation.lmax + 1) + 1)
+        fields = len(observation.fields)
+        probes = simulations[:PROBES]
+        mean_power = np.mean([power(as_alm(x, fields)) for x in probes], axis=0)
+        self.weights = mean_power * (2 * np.arange(observation.lmax + 1) + 1)
         self.edges = 2 ** np.arange(1, max(2, int(np.log2(observation.lmax)) - 1) + 1)
         """The first multipole of each octave. The last one goes on to lmax."""
-        gradients = [as_alm(each, len(observation.fields)).astype(np.complex64) for each in known_gradients]
-        gradients += [self._gradients(x) for x in probes[len(gradients) :]]
-        self.mean_gradient = sum(gradients[1:], start=gradients[0]) / len(gradients)
+        gradients = list(known_gradients)
+        gradients += [as_vectors(self._gradients(as_alm(x, fields))) for x in probes[len(gradients) :]]
+        self.mean_gradient = as_alm(sum(gradients[1:], start=gradients[0]) / len(gradients), fields)
         # Each probe's departure from the mean of the others, scaled as a map's from the mean of all.
         # They are made one at a time, since together they would take gigabytes on a large map.
         factor = np.sqrt((len(probes) + 1) / (len(probes) - 1))
-        departures = (factor * (gradient - self.mean_gradient) for gradient in gradients)
-        self.simulated = np.array([self._octaves(g, x) for g, x in zip(departures, probes, strict=True)])
+        departures = (factor * (as_alm(gradient, fields) - self.mean_gradient) for gradient in gradients)
+        self.simulated = np.array(
+            [self._octaves(g, as_alm(x, fields)) for g, x in zip(departures, probes, strict=True)]
+        )
         """(probe, shape, octave): `_octaves` of each simulation."""
 
     def _gradients(self, x: np.ndarray) -> np.ndarray:

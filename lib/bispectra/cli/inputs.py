@@ -17,7 +17,7 @@ from ..observation.noise import reduced_noise_cl
 from ..theory.cosmology import Cosmology, check_lmax
 from . import options as shared
 
-_LARGEST_HELD_BYTES = 5e8
+_LARGEST_HELD_BYTES = 3e8
 """A larger map is read again when it is needed, so that it does not stay in memory."""
 
 

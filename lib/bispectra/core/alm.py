@@ -38,7 +38,7 @@ def alm_lmax(alm: np.ndarray) -> int:
     return lmax
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=8)
 def degrees(lmax: int) -> np.ndarray:
     """The l of each coefficient up to `lmax`, as a read-only array (n,)."""
     ell = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])

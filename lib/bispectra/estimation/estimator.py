@@ -242,6 +242,7 @@ class Estimator:
                     if self.on_draw is not None:
                         self.on_draw(self.sims, draw)
                     self.averages = self.averages.add(draw)
+                    del draw  # a large map leaves no memory to spare
                     if self._checkpoint is not None:
                         self._checkpoint.save_if_due(self.averages)
                     yield self.sims

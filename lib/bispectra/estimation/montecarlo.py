@@ -127,6 +127,9 @@ class Sampler:
             sky, noise = (self.draw or gaussian_map)(observation, self.seed, index)
             even_noise = np.zeros(())
         signal = observation.observe(sky)
+        if self.shortcuts:  # as in `vectors`
+            signal = signal.astype(np.float32)
+            noise = noise.astype(np.float32)
         sky = resize(sky[: len(observation.fields)], observation.lmax)
         return GaussianMap(sky, signal, noise, unmasked=sky + even_noise)
 

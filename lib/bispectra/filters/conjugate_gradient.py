@@ -36,7 +36,7 @@ _LOOSER = 10
 """A simulation's solves are so many times as tolerant as the data's, with shortcuts."""
 
 _NEIGHBOURS = {"T": NEIGHBOURS, "E": NEIGHBOURS}
-_FEW_NEIGHBOURS = {"T": 12, "E": 12}
+_FEW_NEIGHBOURS = {"T": 24, "E": 16}
 """The few are enough where the smallest scales are noise."""
 
 _NEGLIGIBLE = 0.1
@@ -112,12 +112,13 @@ class ConjugateGradientFilter:
         )
         # This also takes the monopole and dipole out of its argument, which spares a solve a copy of a map.
         self._precondition_in_place: Callable[[np.ndarray], np.ndarray]
+        precision = _precision(o, tolerance)
         if reach := coarse_reach(o):
             coarse = coarse_model(o, reach)
-            self._levels = TwoLevels(o, coarse, Preconditioner(coarse, _FEW_NEIGHBOURS))
+            self._levels = TwoLevels(o, coarse, Preconditioner(coarse, _FEW_NEIGHBOURS, precision))
             self._precondition_in_place = self._levels
         else:
-            self._precondition_in_place = Preconditioner(o, _NEIGHBOURS)
+            self._precondition_in_place = Preconditioner(o, _NEIGHBOURS, precision)
         if self.shortcuts:
             self._folded = folded_covariance(o, tolerance)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.alm import alm_size, degrees
 from ..core.progress import progress
+from ..core.resources import compiled
 from ..observation.layout import groups
 from ..observation.model import Observation
 from .sparse_inverse import SparseInverse
@@ -19,7 +20,15 @@ _LARGEST_DENSE_L = 25
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """The sum of `a` times `b`, which are maps (Stokes, pixel), in double precision whatever theirs."""
-    return float(np.einsum("ij,ij", a, b, dtype=float))
+    return _dot(a.ravel(), b.ravel())
+
+
+@compiled(nogil=True, fastmath=True)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += np.float64(a[i]) * np.float64(b[i])
+    return total
 
 
 class Preconditioner:
@@ -31,13 +40,15 @@ class Preconditioner:
         The model of the maps.
     neighbours
         For "T" and for "E", the number of neighbours from which `SparseInverse` predicts a pixel.
+    precision
+        That of the maps which it will be given.
     """
 
-    def __init__(self, o: Observation, neighbours: dict[str, int]) -> None:
+    def __init__(self, o: Observation, neighbours: dict[str, int], precision: type = np.float64) -> None:
         self.rows = groups(o.fields)
         self.parts: list[Callable[[np.ndarray], np.ndarray]] = []
         if "T" in o.fields:
-            self.parts.append(_Temperature(o, neighbours["T"]))
+            self.parts.append(_Temperature(o, neighbours["T"], precision))
         if "E" in o.fields:
             self.parts.append(_Polarization(o, neighbours["E"]))
 
@@ -55,7 +66,7 @@ def _sparse_inverse(o: Observation, rows: slice, spectra: np.ndarray, neighbours
 class _Temperature:
     """The preconditioner for I: the sparse inverse, with the monopole and dipole marginalised."""
 
-    def __init__(self, o: Observation, neighbours: int) -> None:
+    def __init__(self, o: Observation, neighbours: int, precision: type) -> None:
         spectrum = o.smoothed_signal[0, :1].copy()
         # A huge monopole makes the weights that predict a pixel sum to 1, so noisy neighbours do not pull
         # the prediction towards 0. That alone cuts the iterations severalfold. A huge dipole adds to them.
@@ -63,7 +74,9 @@ class _Temperature:
         spectrum[0, 1] = spectrum[0, 2]
         self.sparse = _sparse_inverse(o, slice(1), spectrum, neighbours)
         self.dipoles = o.dipoles
-        self.images = [self.sparse(o.dipoles.template(i)) for i in range(4)]
+        self.images: list[np.ndarray] = [
+            self.sparse(o.dipoles.template(i)).astype(precision) for i in range(4)
+        ]
         self.solver = np.linalg.pinv([o.dipoles.sums(row) for row in self.images], 1e-13, hermitian=True)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:

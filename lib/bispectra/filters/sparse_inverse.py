@@ -6,7 +6,7 @@ same (Vecchia 1988). Row i of U is then the error of predicting pixel i from the
 scaled to unit variance. It knows the true mask and noise at every scale.
 
 The largest scales are the last to converge in a solve, and they depend on the first rows, which are few. So
-the earlier a pixel comes, the more neighbours it is given.
+those rows are given more neighbours.
 """
 
 from functools import reduce
@@ -24,9 +24,9 @@ from .prediction import prediction_rows
 
 NEIGHBOURS = 32
 
-_TIERS = ((1 / 4, 1), (1 / 16, 2), (1 / 256, 4), (0, 8))
-"""From each share of the pixels on, the factor on the number of their neighbours."""
-_MOST_NEIGHBOURS = 96
+_COARSE_SHARE = 1 / 64
+_COARSE_NEIGHBOURS = 96
+"""The first `_COARSE_SHARE` of the pixels are predicted from so many neighbours."""
 _ROWS_AT_ONCE = 20_000
 
 
@@ -98,13 +98,8 @@ class SparseInverse:
 
 def tiers(points: int, neighbours: int) -> list[tuple[range, int]]:
     """Runs of rows with their number of neighbours, if the last of so many `points` have `neighbours`."""
-    runs = []
-    end = points
-    for share, factor in _TIERS:
-        start = int(share * points)
-        runs.append((range(start, end), min(factor * neighbours, max(neighbours, _MOST_NEIGHBOURS))))
-        end = start
-    return runs
+    coarse = int(_COARSE_SHARE * points)
+    return [(range(coarse), max(neighbours, _COARSE_NEIGHBOURS)), (range(coarse, points), neighbours)]
 
 
 def _coarse_to_fine(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
