@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent
 sys.path.insert(0, str(ROOT / "notebooks"))
 
 from book import check, report  # noqa: E402
-from book.execute import NotebookError, execute, parameter_names  # noqa: E402
+from book.execute import NotebookError, execute, parameter_names, wants_every_core  # noqa: E402
 from book.parameters import nearest  # noqa: E402
 from book.reading import reading_copy  # noqa: E402
 from book.session import PROFILES  # noqa: E402
@@ -25,6 +25,8 @@ from book.store import result_folders  # noqa: E402
 
 MAX_BYTES = 25e6
 """Limit on the results of both profiles together."""
+PAPER_BYTES = 7e9
+"""The memory that is set aside for each notebook at the paper's sizes."""
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -48,7 +50,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--jobs",
         type=int,
-        help="notebooks to run at once (default: one per core up to 4; 1 for the paper's sizes)",
+        help="notebooks to run at once (default: one per core up to 4, as far as memory allows)",
     )
     add("--root", type=Path, default=ROOT, help="the folder that holds notebooks/ and results/")
     return parser.parse_intermixed_args(argv)
@@ -133,23 +135,34 @@ def run(
     return [f"{path.stem}: {problem}" for problem in problems]
 
 
+def default_jobs(profile: str) -> int:
+    """How many notebooks of this `profile` can run at once."""
+    from bispectra.core.resources import available_memory, thread_count
+
+    fit_in_memory = available_memory() / PAPER_BYTES if profile == "paper" else 4
+    return max(1, int(min(4, thread_count(), fit_in_memory)))
+
+
 def run_many(
     paths: Sequence[Path], results: Path, overrides: dict[str, Any], args: argparse.Namespace
 ) -> Iterator[list[str]]:
-    """`run` of each notebook. Much of a quick one is serial, so several share the cores."""
+    """`run` of each notebook. Much of most notebooks is serial, so several share the cores."""
     from bispectra.core.resources import thread_count
 
-    jobs = min(len(paths), args.jobs or (1 if args.profile == "paper" else min(4, thread_count())))
+    jobs = min(len(paths), args.jobs or default_jobs(args.profile))
     if paths:
-        print(f"Running {len(paths)} notebook(s) at the {args.profile} size, {jobs} at a time.", flush=True)
+        print(f"Running {len(paths)} notebook(s) at the {args.profile} size, up to {jobs} at a time.")
         print("Each prints its time, memory and outcome when it ends.", flush=True)
     one = partial(run, results=results, overrides=overrides, args=args)
-    if jobs <= 1:
-        yield from map(one, paths)
+    alone = [path for path in paths if jobs == 1 or (args.profile == "paper" and wants_every_core(path))]
+    yield from map(one, alone)
+    together = [path for path in paths if path not in alone]
+    jobs = min(jobs, len(together))
+    if jobs == 0:
         return
     pool = ProcessPoolExecutor(jobs, mp_context=get_context("spawn"))
     try:
-        yield from pool.map(partial(one, threads=max(1, thread_count() // jobs)), paths)
+        yield from pool.map(partial(one, threads=max(1, thread_count() // jobs)), together)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -47,6 +47,12 @@ def parameter_names(path: Path) -> list[str]:
     return [name for name in names if not (_starts(notebook) and name in NOT_SETTINGS)]
 
 
+def wants_every_core(path: Path) -> bool:
+    """Whether a notebook's parameters cell has the tag "alone", as it measures times or fills every core."""
+    notebook, index = _read(path)
+    return "alone" in notebook.cells[index].metadata["tags"]
+
+
 @contextmanager
 def _environment(**values: str) -> Iterator[None]:
     before = os.environ.copy()

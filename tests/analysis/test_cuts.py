@@ -44,8 +44,16 @@ def test_by_lmax_is_normalised_to_the_whole_shape():
     o = patch(LMAX)
     sky = o.observe(o.sky(0)) + o.noise(1)
     cut = bs.analyze(sky, o, [WHOLE], by_lmax=[CUT], sims=12).by_lmax[CUT]
-    estimator = bs.Estimator([CUT_SHAPE], bs.ConjugateGradientFilter(o), signals=[WHOLE]).run(12)
-    assert cut.independent.value == pytest.approx(estimator.estimate(sky).independent.value, rel=1e-3)
+
+    def value(shapes, group, **options):
+        estimator = bs.Estimator(shapes, bs.ConjugateGradientFilter(o), **options).run(12)
+        return estimator.estimate(sky, group=group).independent.value
+
+    assert cut.independent.value == pytest.approx(value([WHOLE, CUT_SHAPE], 1, groups=2), rel=1e-3)
+    # A signal that is not fitted has no control of its own, so these two are alike only without controls.
+    assert value([CUT_SHAPE], 0, signals=[WHOLE], control=False) == pytest.approx(
+        value([WHOLE, CUT_SHAPE], 1, groups=2, control=False), rel=1e-3
+    )
 
 
 def test_a_cut_whose_normalisation_is_noise_draws_a_warning_but_a_whole_sky_has_no_such_noise():

@@ -4,6 +4,7 @@ import json
 import tracemalloc
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import healpy as hp
 import numpy as np
@@ -130,7 +131,10 @@ def test_the_state_of_many_cuts_is_small_and_the_memory_guard_counts_it(tmp_path
     analyze([A, B, C], by_lmax=cuts, checkpoint=tmp_path, joint=False)
     size = (tmp_path / "state.npz").stat().st_size
     assert size < 2e6  # a table of fourth moments would take 15 MB
-    monkeypatch.setattr("bispectra.core.resources.available_memory", lambda: 10e6)
+    with mock.patch("bispectra.analysis.analyze.require_memory") as guard:
+        analyze([A, B, C], joint=False)
+    without_cuts = guard.call_args.args[0]
+    monkeypatch.setattr("bispectra.core.resources.available_memory", lambda: without_cuts + 5e6)
     analyze([A, B, C], joint=False)
     with pytest.raises(bs.InputError, match="fewer shapes or cuts"):
         analyze([A, B, C], by_lmax=cuts)

@@ -61,9 +61,11 @@ def test_a_fit_agrees_with_analyze_on_the_same_simulations(fields, cuts):
         # The two routes may take different multiples of the control, and so a part of the MC error differs.
         assert np.all(np.abs(a.value - b.value) < np.hypot(0.05 * b.sigma, 0.25 * b.mc_error))
         assert (a.cubic_only - b.cubic_only) / b.sigma == pytest.approx(0, abs=0.05)
-        assert a.sigma == pytest.approx(b.sigma, rel=0.03)
+        # The references' own Monte Carlo errors reach σ through the calibration, and not through `analyze`.
+        assert np.all(np.abs(a.sigma / b.sigma - 1) < 0.03 + np.abs(a.sigma_error - b.sigma_error))
         assert a.mc_error == pytest.approx(b.mc_error, rel=0.2)
-        assert a.bias == pytest.approx(b.bias, rel=0.2, abs=0)
+        assert np.all(np.abs(a.bias - b.bias) < 0.2 * np.abs(b.bias) + 1e-3 * b.sigma)
+        assert b.bias[0] < -3e-3 * b.sigma[0]  # so that a missing bias would show
         assert a.sigma_lensed**2 - a.sigma**2 == pytest.approx(
             b.sigma_lensed**2 - b.sigma**2, rel=0.05, abs=0
         )

@@ -155,3 +155,26 @@ def test_the_manuals_example_runs_and_so_do_those_of_the_releases(tmp_path, writ
     new, old = (tmp_path / f"results/quick/{name}/noise_over_signal.png" for name in ("30_noise", "31_start"))
     assert new.read_bytes() == old.read_bytes()
     assert (tmp_path / "results/quick/01_old/quadrature_error.png").is_file()
+
+
+def test_a_notebook_that_wants_every_core_runs_first_and_alone(tmp_path, write_notebook, monkeypatch, capsys):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    text = "# %% parameters\nx = 1\n# %%\nimport os, book\n"
+    text += "book.record('n', int(os.environ['OMP_NUM_THREADS']))\n"
+    for name in ("01_a", "02_b", "03_c"):
+        write_notebook(tmp_path, name, text)
+    path = tmp_path / "notebooks/02_b.ipynb"
+    path.write_text(path.read_text().replace('"parameters"', '"parameters", "alone"'))
+    assert run(tmp_path, "--profile", "paper", "--jobs", "2") == 0
+    assert re.findall(r"^0\d_\w", capsys.readouterr().out, flags=re.M) == [
+        "02_b"
+    ]  # the others print elsewhere
+    stored = sorted((tmp_path / "results/paper").glob("*/numbers.json"))
+    assert [read_json(each)["n"]["value"] for each in stored] == [1, 2, 1]
+
+
+@pytest.mark.parametrize(("free", "paper"), [(5e9, 1), (15e9, 2), (float("inf"), 4)])
+def test_memory_limits_how_many_run_at_the_papers_sizes(monkeypatch, free, paper):
+    monkeypatch.setattr("bispectra.core.resources.available_memory", lambda: free)
+    monkeypatch.setattr("bispectra.core.resources.thread_count", lambda: 16)
+    assert (run_all.default_jobs("paper"), run_all.default_jobs("quick")) == (paper, 4)

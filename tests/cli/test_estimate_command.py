@@ -3,6 +3,7 @@
 import signal
 import sys
 
+import healpy as hp
 import numpy as np
 import pytest
 
@@ -65,8 +66,10 @@ def test_the_isotropic_filter_is_nearly_optimal_on_a_whole_sky(estimate):
     assert isotropic["value"] != optimal["value"]
 
 
-def test_by_default_it_simulates_to_a_tenth_of_sigma(cli, small_map, model, estimate):
-    run = cli("estimate", small_map, model, "--shapes local --json")
+def test_by_default_it_simulates_to_a_tenth_of_sigma(cli, small_map, model, estimate, tmp_path):
+    mask = tmp_path / "mask.fits"  # without one, the fewest simulations are more than enough
+    hp.write_map(mask, np.abs(hp.pix2vec(16, np.arange(3072))[2]) > 0.3, dtype=np.float32)
+    run = cli("estimate", small_map, model, "--mask", mask, "--shapes local --json")
     assert 0.08 < run.local["mc_error"] / run.local["sigma"] <= 0.1
     assert run.warnings == []
     assert "raise --sims" in estimate("--mc-error 0.01").warnings[0]

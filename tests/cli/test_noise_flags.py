@@ -44,7 +44,8 @@ def test_every_source_of_noise_gives_one_answer(analyse, noise):
     known, found = analyse("--noise-cl nl.txt --hits hits.fits"), analyse(noise)
     assert known.warnings == found.warnings == []
     assert found.local["sigma"] == pytest.approx(known.local["sigma"], rel=0.3)
-    assert abs(found.local["value"] - known.local["value"]) < 3 * found.local["mc_error"]
+    error = np.hypot(found.local["mc_error"], known.local["mc_error"])
+    assert abs(found.local["value"] - known.local["value"]) < 3 * error
 
 
 def test_simulate_makes_the_noise_that_estimate_models(cli, analyse, tmp_path):

@@ -80,7 +80,7 @@ def test_the_scratch_file_of_a_killed_save_is_removed(tmp_path):
 
 def test_the_state_stops_growing(tmp_path, monkeypatch):
     monkeypatch.setattr("bispectra.estimation.running.most_deviations", lambda rows: 8)
-    sizes = [estimator(tmp_path).run(sims) and (tmp_path / "state.npz").stat().st_size for sims in (12, 40)]
+    sizes = [estimator(tmp_path).run(sims) and (tmp_path / "state.npz").stat().st_size for sims in (28, 60)]
     assert sizes[0] == sizes[1]
 
 
@@ -131,3 +131,13 @@ def test_a_version_1_file_still_opens_and_extends(tmp_path):
     old.run(10)  # which saves it in today's format. Version 0.1.0 gave this after 14 simulations:
     assert answer(estimator(tmp_path).run(14))[:2] == pytest.approx([-5.75419, 9.41993], rel=5e-3)
     assert answer(estimator().run(14))[0] != pytest.approx(-5.75419, rel=0.05)
+
+
+def test_a_version_3_file_opens_and_goes_on_with_its_own_control(tmp_path):
+    """The file is that of `estimator(folder).run(6)` in commit b4800c8. Never write it anew."""
+    shutil.copy(Path(__file__).parents[1] / "stored/checkpoint_v3.npz", tmp_path / "state.npz")
+    old = estimator(tmp_path)
+    assert answer(old) == pytest.approx([-9.2454, 9.4917, 2.7782], rel=5e-3)
+    old.run(10)  # which saves it in today's format. That commit gave this after 14 simulations:
+    assert answer(estimator(tmp_path).run(14)) == pytest.approx([-7.2303, 10.2768, 2.3877], rel=5e-3)
+    assert answer(estimator().run(14))[2] != pytest.approx(2.3877, rel=0.05)

@@ -131,13 +131,12 @@ def test_fisher_matrix_of_a_uniform_sky_is_the_analytic_one():
     np.testing.assert_allclose(estimator.fisher.correlation, exact.correlation, atol=0.03)
 
 
-@pytest.mark.parametrize("control", [False, True])
-def test_reported_monte_carlo_errors_are_the_scatter_between_seeds(control):
+def test_reported_monte_carlo_errors_are_the_scatter_between_seeds():
     o, shapes = uniform_sky(24)
     filter, rng = bs.IsotropicFilter(o), np.random.default_rng(0)
     sigma, values, sigmas = bs.fisher_matrix(shapes[:1], o.cl()).sigma[0], [], []
     for seed in range(30):
-        estimator = bs.Estimator(shapes[:1], filter, seed=seed, control=control).run(16)
+        estimator = bs.Estimator(shapes[:1], filter, seed=seed, control=False).run(16)
         errors = estimator.estimate()
         sigmas.append((errors.joint.sigma[0] / sigma - 1) / errors.sigma_error[0])
         for _ in range(10):  # the true linear term is zero
@@ -145,12 +144,39 @@ def test_reported_monte_carlo_errors_are_the_scatter_between_seeds(control):
             values.append((fit.value - fit.cubic_only) / errors.joint.mc_error)
     assert np.std(values) == pytest.approx(1, abs=0.17)
     assert np.sqrt(np.mean(np.square(sigmas))) == pytest.approx(1, abs=0.45)
-    plain = errors.joint.sigma[0] * np.sqrt(3 / 16)
-    assert (
-        errors.joint.mc_error[0] < 0.7 * plain
-        if control
-        else errors.joint.mc_error[0] == pytest.approx(plain, rel=0.35)
+    assert errors.joint.mc_error[0] == pytest.approx(errors.joint.sigma[0] * np.sqrt(3 / 16), rel=0.35)
+
+
+def test_they_are_so_with_the_control_on_a_masked_and_uneven_sky():
+    """The truth is not known here, so the seeds are compared with each other."""
+    even, shapes = uniform_sky(24)
+    height = np.cos(even.grid.spread(even.grid.theta))
+    model = {"noise_variance": 2**height / even.weight[0], "beam": 200, "mask": np.abs(height) > 0.2}
+    o = bs.Observation(even.grid, oracles.toy_spectra(), 24, **model)
+    filter = bs.ConjugateGradientFilter(o)
+    runs = [bs.Estimator(shapes[:1], filter, seed=seed).run(16) for seed in range(30)]
+    skies = [runs[0].measure(o.observe(o.sky(2 * i)) + o.noise(2 * i + 1)) for i in range(20)]
+
+    def scatter_over_error(values, errors):
+        return np.sqrt(np.mean(np.var(values, axis=0, ddof=1)) / np.mean(np.square(errors)))
+
+    fits = [run.estimate().joint for run in runs]
+    linear = [[run.averages.linear_term()[0] @ sky.filtered for sky in skies] for run in runs]
+    errors = [fit.mc_error / fit.sigma**2 for fit in fits]
+    assert scatter_over_error(linear, errors) == pytest.approx(1, abs=0.17)
+    sigmas = [fit.sigma for fit in fits]
+    assert scatter_over_error(sigmas, [fit.sigma * fit.sigma_error for fit in fits]) == pytest.approx(
+        1, abs=0.45
     )
+    assert np.mean([fit.mc_error / fit.sigma for fit in fits]) < 0.7 * np.sqrt(3 / 16)
+
+
+def test_the_control_is_perfect_on_an_even_sky_with_no_mask():
+    o, shapes = uniform_sky(24)
+    for seed in range(5):
+        estimator = bs.Estimator(shapes, bs.IsotropicFilter(o), seed=seed).run(12)
+        fit = estimator.estimate().joint
+        assert np.all((fit.mc_error > 0) & (fit.mc_error < 1e-4 * fit.sigma))
 
 
 def test_a_monte_carlo_error_can_be_asked_for():
@@ -159,7 +185,7 @@ def test_a_monte_carlo_error_can_be_asked_for():
     fit = estimator.estimate().joint
     assert 0.23 < (fit.mc_error / fit.sigma).max() <= 0.25
     assert estimator.sims == pytest.approx(3 / 0.25**2, rel=0.4)
-    assert bs.Estimator(shapes, bs.IsotropicFilter(o)).run(20, mc_error=0.001).sims == 20
+    assert bs.Estimator(shapes, bs.IsotropicFilter(o), control=False).run(20, mc_error=0.001).sims == 20
 
 
 def test_bad_requests_are_refused():

@@ -147,15 +147,13 @@ def _knots(cuts: Cuts, largest_feature: float) -> np.ndarray:
 
 
 def _batch(o: Observation) -> int:
-    """How many simulations, each with its control, go into one pass."""
-    return int(np.clip(_BATCH_BYTES // (48 * len(o.fields) * alm_size(o.lmax)), 2, 32))
+    """How many simulations, or how many of their controls, go into one pass."""
+    return int(np.clip(_BATCH_BYTES // (24 * len(o.fields) * alm_size(o.lmax)), 4, 64))
 
 
 def _check_memory(o: Observation, splines: int, maps: int) -> None:
     fields = len(o.fields)
-    size = moments_memory(
-        fields * splines, maps, maps + 2 * _batch(o), fields * alm_size(o.lmax), thread_count()
-    )
+    size = moments_memory(fields * splines, maps, maps + _batch(o), fields * alm_size(o.lmax), thread_count())
     remedy = "lower `largest_feature|--largest-feature` or lmax, or measure fewer maps at a time"
     require_memory(size, "measuring the splines' moments", remedy)
 
@@ -248,18 +246,15 @@ def _moments(
     data = np.array([whitened(vector) for vector in filtered])
     cubic = np.concatenate([packed(alm[None], alm[None], np.ones(1)) for alm in data])
     linear = np.zeros_like(cubic)
-    if variate.is_confined:  # each control then meets Lᵀ x, and not the filtered map x itself
-        transposed = [as_vectors(variate.transposed(as_alm(vector, len(o.fields)))) for vector in filtered]
-        for_controls = np.array([whitened(vector) for vector in transposed])
+    # A control is confined to the mask, so it meets Lᵀ x, and not the filtered map x itself.
+    transposed = (as_vectors(variate.transposed(as_alm(vector, len(o.fields)))) for vector in filtered)
+    for_controls = np.array([whitened(vector) for vector in transposed])
     sims = kept.count
     for batch in progress(np.array_split(np.arange(sims), -(-sims // _batch(o))), "linear term"):
-        simulations = np.array([whitened(row) for index in batch for row in kept[index]])
-        weights = 3 / sims * np.tile([1, -control], len(batch))
-        if variate.is_confined:
-            linear += packed(data, simulations[::2], weights[::2])
-            linear += packed(for_controls, simulations[1::2], weights[1::2])
-        else:
-            linear += packed(data, simulations, weights)
+        weights = np.full(len(batch), 3 / sims)
+        for row, (outer, multiple) in enumerate([(data, 1), (for_controls, -control)]):
+            inner = np.array([whitened(kept[index][row]) for index in batch])
+            linear += multiple * packed(outer, inner, weights)
     return cubic, linear
 
 

@@ -253,7 +253,9 @@ def control_multiples(covariance: np.ndarray, pairs: int) -> tuple[np.ndarray, n
     # A β that is fitted to k pairs flatters their scatter by 1/k, and adds as much to it.
     penalty = np.where(fitted, np.sqrt(1 + 2 / max(pairs - 2, 1)), 1)
     penalised = penalty[:, None] * np.hstack([np.eye(shapes), -np.diag(beta)])
-    return beta, penalised @ covariance @ penalised.T
+    # On an even sky with no mask the control is perfect, and rounding could leave a negative variance.
+    rounding = 1e-12 * np.diag(np.diagonal(covariance)[:shapes])
+    return beta, penalised @ covariance @ penalised.T + rounding
 
 
 def matrix_memory(shapes: int, columns: int) -> float:

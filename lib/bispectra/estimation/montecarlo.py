@@ -188,7 +188,7 @@ class Sampler:
 
     def gradients(self, bispectra: Sequence[Bispectrum], alm: np.ndarray) -> np.ndarray:
         """∇T[alm] of each of `bispectra`, as (shape, field, n), for filtered `alm` (field, n)."""
-        found = {}
+        found: dict[Bispectrum, np.ndarray] = {}
         for together in self._passes(bispectra):
             cut = [unpadded(b) for b in together]
             gradients = cubic_gradients(cut, alm.astype(self.precisions[together[0]]))

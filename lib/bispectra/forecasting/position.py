@@ -49,7 +49,10 @@ class TermFisher:
             np.einsum("...fl,...fl->...l", bank[first], bank[second]) @ legendre
             for bank, legendre in self.parities
         )
-        return np.hstack([even + odd, even - odd])
+        xi = np.empty((len(even), 2, even.shape[1]))
+        np.add(even, odd, out=xi[:, 0])
+        np.subtract(even, odd, out=xi[:, 1])
+        return xi.reshape(len(xi), -1)
 
     def diagonal(self) -> np.ndarray:
         """F_ii, as (term,)."""

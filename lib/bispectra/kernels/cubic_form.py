@@ -303,7 +303,9 @@ class _Job:
             phases = self.phases(rings, bank)
             steps.multiply(phases, group.terms, rings.passes, rings.twiddles, weights[group.index])
             own = np.searchsorted(group.filters, bounds)
-            steps.from_phases(alm, own, self.b.lmax, adjoint, rings.x, rings.first, rings.start, phases)
+            steps.from_phases_by_shape(
+                alm, own, self.b.lmax, adjoint, rings.x, rings.first, rings.start, phases
+            )
         return alm
 
 

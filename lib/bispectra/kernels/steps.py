@@ -197,8 +197,24 @@ def to_phases(
                         store_row(out, (2 * f + j) * RINGS + ring, sums[j])
 
 
-@_kernel
 def from_phases(
+    alm: np.ndarray,
+    lmax: int,
+    bank: np.ndarray,
+    x: np.ndarray,
+    first: np.ndarray,
+    start: np.ndarray,
+    phases: np.ndarray,
+) -> None:
+    """Add the adjoint of `to_phases` to `alm` (field, n).
+
+    `lmax`, `bank`, `x`, `first`, `start` and `phases` are as they are there.
+    """
+    from_phases_by_shape(alm[None], np.array([0, bank.shape[2]]), lmax, bank, x, first, start, phases)
+
+
+@_kernel
+def from_phases_by_shape(
     alm: np.ndarray,
     bounds: np.ndarray,
     lmax: int,
@@ -208,7 +224,7 @@ def from_phases(
     start: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """Add the adjoint of `to_phases` to `alm`, which is (shape, field, n).
+    """`from_phases` for several shapes at once, whose `alm` is (shape, field, n).
 
     Shape s takes the filters from `bounds`[s] up to `bounds`[s + 1], so all shapes share one recursion.
     `lmax`, `bank`, `x`, `first`, `start` and `phases` are as in `to_phases`.

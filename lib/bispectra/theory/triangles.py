@@ -21,6 +21,9 @@ from ..core.bispectrum import Bispectrum, common_layout
 from ..core.resources import compiled
 from .surveys import check_fsky
 
+_TERMS_IN_CACHE = 32
+"""So many terms are laid side by side, so that one triangle takes them in a few vector operations."""
+
 
 def whitening(bispectra: Sequence[Bispectrum], cl: ArrayLike, fsky: float) -> np.ndarray:
     """The matrix √(2l + 1) C_l^−½ that whitens ℓ-filters.
@@ -99,20 +102,26 @@ def _listed(l1: np.ndarray, l2: np.ndarray, l3: np.ndarray, u: np.ndarray, v: np
 
 @compiled(nogil=True, fastmath=True)
 def _term_values(bank: np.ndarray, terms: np.ndarray, rows: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Each of the `terms` of the `bank` (filter, row), on the triangles `rows` and times their `factor`."""
     values = np.empty((len(rows), len(terms)))
-    for s in range(len(rows)):
-        p = bank[rows[s, 0]]
-        q = bank[rows[s, 1]]
-        r = bank[rows[s, 2]]
-        for i in range(len(terms)):
-            x = terms[i, 0]
-            y = terms[i, 1]
-            z = terms[i, 2]
-            values[s, i] = factor[s] * (
-                p[x] * (q[y] * r[z] + q[z] * r[y])
-                + p[y] * (q[x] * r[z] + q[z] * r[x])
-                + p[z] * (q[x] * r[y] + q[y] * r[x])
-            )
+    legs = np.empty((bank.shape[1], 3, _TERMS_IN_CACHE))
+    for start in range(0, len(terms), _TERMS_IN_CACHE):
+        count = min(_TERMS_IN_CACHE, len(terms) - start)
+        for row in range(bank.shape[1]):
+            for leg in range(3):
+                for i in range(count):
+                    legs[row, leg, i] = bank[terms[start + i, leg], row]
+        for s in range(len(rows)):
+            p = legs[rows[s, 0]]
+            q = legs[rows[s, 1]]
+            r = legs[rows[s, 2]]
+            out = values[s, start:]
+            for i in range(count):
+                out[i] = factor[s] * (
+                    p[0, i] * (q[1, i] * r[2, i] + q[2, i] * r[1, i])
+                    + p[1, i] * (q[0, i] * r[2, i] + q[2, i] * r[0, i])
+                    + p[2, i] * (q[0, i] * r[1, i] + q[1, i] * r[0, i])
+                )
     return values
 
 
@@ -170,12 +179,12 @@ class Sample:
 
     def term_values(self, b: Bispectrum) -> np.ndarray:
         """The weighted value of each term of `b` at unit weight, as (triangle, term)."""
-        bank = np.ascontiguousarray(whiten(b, self.whitening).reshape(len(b.filters), -1).T)
+        bank = np.ascontiguousarray(whiten(b, self.whitening).reshape(len(b.filters), -1))
         return _term_values(bank, np.ascontiguousarray(b.terms, np.int64), self.rows, self.factor / 6)
 
     def values(self, b: Bispectrum) -> np.ndarray:
         """The weighted value of the whole of `b`, as (triangle,)."""
-        parts = (b.select(slice(start, start + 500)) for start in range(0, len(b), 500))
+        parts = (b.select(slice(start, start + 64)) for start in range(0, len(b), 64))
         return sum((self.term_values(part) @ part.weights for part in parts), np.zeros(len(self.rows)))
 
 
