@@ -10,7 +10,7 @@ import bispectra as bs
 from bispectra.core.resources import thread_count
 from bispectra.kernels.simd import REGISTER
 
-from . import analysis, car, kernel, lensing, measured, noise, planck, shapes, shortcuts
+from . import analysis, car, kernel, lensing, measured, noise, planck, release, shapes, shortcuts
 
 LONG = (
     "planck-t",
@@ -21,6 +21,8 @@ LONG = (
     "hard",
     "car-patch",
     "measure-planck",
+    "release-t",
+    "release-te",
 )
 """Parts that run only with --long, or by name."""
 
@@ -47,6 +49,9 @@ def main() -> None:
         "planck": lambda: planck.analyses("T", (256,), baseline=True),
         "planck-t": lambda: planck.analyses("T", (512, 1024, 2048)),
         "planck-te": lambda: planck.analyses("TE", (2048,)),
+        "release": lambda: release.compare("T", 256),
+        "release-t": lambda: release.compare("T", 2048),
+        "release-te": lambda: release.compare("TE", 1024),
         "response": planck.responses,
         "shortcuts": lambda: shortcuts.compare("T", 128, 200),
         "shortcuts-te": lambda: shortcuts.compare("TE", 128, 200),
