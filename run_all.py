@@ -25,7 +25,7 @@ from book.store import result_folders  # noqa: E402
 
 MAX_BYTES = 25e6
 """Limit on the results of both profiles together."""
-PAPER_BYTES = 7e9
+PAPER_BYTES = 7.5e9
 """The memory that is set aside for each notebook at the paper's sizes."""
 
 

@@ -1,7 +1,6 @@
 """Fits by the paper's optimiser, in a form that run_all.py can repeat on any processor."""
 
 from dataclasses import replace
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from .markdown import title
 from .publish import choice
 
 if TYPE_CHECKING:
-    from bispectra import Bispectrum, Cosmology, Fit, Survey
+    from bispectra import Cosmology, Fit, Survey
+    from bispectra.core.cache import Arrays
 
 
 def paper_fit(
@@ -31,6 +31,7 @@ def paper_fit(
     the whole shape, and are between half and twice as many.
     """
     import bispectra as bs
+    from bispectra.core.cache import cached
 
     lmax = min(lmax, survey.lmax)
     cl = survey.cl(cosmology, lmax)
@@ -41,25 +42,32 @@ def paper_fit(
     if name not in bs.shapes.PRIMORDIAL or count == 0:
         return fit
 
-    @cache
-    def whole() -> "Bispectrum":
-        return bs.shapes.SHAPES[name](cosmology, lmax, **options)
+    def examined(kept: dict[str, list[Any]]) -> "Arrays":
+        """The arrays of the `kept` terms, with their "gap" from the whole shape. Notebooks share these."""
 
-    def shape(kept: dict[str, list[Any]]) -> "Bispectrum":
-        return whole().select(np.array(kept["terms"], dtype=int), np.array(kept["weights"]))
+        def compute() -> "Arrays":
+            whole = bs.shapes.SHAPES[name](cosmology, lmax, **options)
+            terms = np.array(kept["terms"], dtype=int)
+            left_over = whole.weights.copy()
+            left_over[terms] -= kept["weights"]
+            difference = replace(whole, weights=left_over)  # B − B′, without a second copy of the filters
+            gap = bs.fisher_matrix([difference], cl, survey.fsky, method="harmonic", precision=1e-3).matrix
+            return {"gap": gap, **whole.select(terms, np.array(kept["weights"])).to_arrays()}
+
+        # The new fit stands for the whole shape in the key, since it changes whenever that does.
+        return cached("stored-fit", [fit.to_arrays(), cl, survey.fsky, kept], compute)
 
     def holds(kept: dict[str, list[Any]]) -> bool:
         if not count / 2 <= len(kept["terms"]) <= 2 * count:
             return False
-        left_over = whole().weights.copy()
-        left_over[kept["terms"]] -= kept["weights"]
-        difference = replace(whole(), weights=left_over)  # B − B′, without a second copy of the filters
-        gap = bs.fisher_matrix([difference], cl, survey.fsky, method="harmonic", precision=1e-3)
-        return bool(gap.matrix.item() <= 1.02 * max(distance, rtol * fit.fisher, fit.distance))
+        return bool(examined(kept)["gap"].item() <= 1.02 * max(distance, rtol * fit.fisher, fit.distance))
 
     found = {"terms": fit.bispectrum.labels["term"].tolist(), "weights": fit.bispectrum.weights.tolist()}
     label = f"terms of {name} for {title(survey)}, to {distance or rtol:g}"
     if levels == 1:
         label += ", in one level"
     kept = choice(label, found, holds)
-    return fit if kept == found else replace(fit, bispectrum=shape(kept))
+    if kept == found:
+        return fit
+    about = {key: getattr(fit.bispectrum, key) for key in ("fields", "name", "cosmology")}
+    return replace(fit, bispectrum=bs.Bispectrum.from_arrays(examined(kept), **about))
