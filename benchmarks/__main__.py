@@ -49,7 +49,7 @@ def main() -> None:
         "planck": lambda: planck.analyses("T", (256,), baseline=True),
         "planck-t": lambda: planck.analyses("T", (512, 1024, 2048)),
         "planck-te": lambda: planck.analyses("TE", (2048,)),
-        "release": lambda: release.compare("T", 256),
+        "release": lambda: release.compare("T", 256, ("empty", "full")),
         "release-t": lambda: release.compare("T", 2048),
         "release-te": lambda: release.compare("TE", 1024),
         "response": planck.responses,

@@ -33,21 +33,36 @@ def released_library(folder: Path) -> Path:
     return folder / "lib"
 
 
-def timed_command(library: Path, command: list[str]) -> dict[str, Any]:
-    """The JSON of the `command` of this `library`, with its wall time and peak memory from an empty cache."""
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as printed:
-        environment = {**os.environ, "PYTHONPATH": str(library), "BISPECTRA_CACHE": cache}
+def timed_command(library: Path, command: list[str], cache: Path | None = None) -> dict[str, Any]:
+    """The JSON of the `command` of this `library`, with its wall time and peak memory.
+
+    Without a folder for its `cache`, it starts from an empty one. Its warnings are shown only if it fails.
+    """
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        environment = {
+            **os.environ,
+            "PYTHONPATH": str(library),
+            "BISPECTRA_CACHE": str(cache or folder / "cache"),
+        }
         start = time.perf_counter()
-        with subprocess.Popen(
-            [sys.executable, "-c", _MAIN, *command], env=environment, stdout=printed
-        ) as child:
+        with (
+            open(folder / "output", "wb") as output,
+            open(folder / "errors", "wb") as errors,
+            subprocess.Popen(
+                [sys.executable, "-c", _MAIN, *command], env=environment, stdout=output, stderr=errors
+            ) as child,
+        ):
             _, status, usage = os.wait4(child.pid, 0)
         wall = time.perf_counter() - start
         if status != 0:
-            raise RuntimeError(f"the command failed with the library in {library}.")
-        printed.seek(0)
+            raise RuntimeError(f"the library in {library} failed:\n{(folder / 'errors').read_text()}")
         unit = 1024e-9 if sys.platform == "linux" else 1e-9
-        return {**json.load(printed), "time": wall, "memory": usage.ru_maxrss * unit}
+        return {
+            **json.loads((folder / "output").read_bytes()),
+            "time": wall,
+            "memory": usage.ru_maxrss * unit,
+        }
 
 
 def column(result: dict[str, Any], key: str) -> np.ndarray:
@@ -55,29 +70,36 @@ def column(result: dict[str, Any], key: str) -> np.ndarray:
     return np.array([result["independent"][name][key] for name in INJECTED])
 
 
-def compare(fields: str, nside: int) -> None:
-    """Both libraries on a Planck-like map in `fields` at `nside`, after a small run that compiles them."""
+def compare(fields: str, nside: int, caches: tuple[str, ...] = ("empty",)) -> None:
+    """Both libraries on a Planck-like map in `fields` at `nside`, after a small run that compiles them.
+
+    Each runs once for every label in `caches`. The first run finds its cache empty, and fills it.
+    """
     print_heading(
-        f"{fields} at nside {nside}, to 0.2σ, with default flags and from an empty cache",
-        ["Library", "Simulations", "f_NL alone", "MC error", "σ", "Time (s)", "GB"],
+        f"{fields} at nside {nside}, to 0.2σ, with default flags",
+        ["Library", "Cache", "Simulations", "f_NL alone", "MC error", "σ", "Time (s)", "GB"],
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "small").mkdir()
         small, _ = in_new_process(write_inputs, folder / "small", 32, 31, fields)
         command, _ = in_new_process(write_inputs, folder, nside, nside * 2000 // 2048, fields)
-        times = []
-        for label, library in (("today's", ROOT / "lib"), (RELEASE, released_library(folder))):
+        times = {}
+        for label, library in (("today", ROOT / "lib"), (RELEASE, released_library(folder))):
             timed_command(library, [*small, "--sims", "4", "--force", "--shapes", "local", "--shortcuts"])
-            result = timed_command(library, command)
-            print_row(
-                label,
-                result["settings"]["sims"],
-                column(result, "value").round(1),
-                column(result, "mc_error").round(1),
-                f"{column(result, 'sigma').round(2)} ± {result['settings']['sigma_error']:.1%}",
-                f"{result['time']:.0f}",
-                f"{result['memory']:.1f}",
-            )
-            times.append(result["time"])
-    print(f"\nToday's is {times[1] / times[0]:.2f} times as fast.")
+            for cache in caches:
+                result = timed_command(library, command, folder / f"cache-{label}")
+                print_row(
+                    label,
+                    cache,
+                    result["settings"]["sims"],
+                    column(result, "value").round(1),
+                    column(result, "mc_error").round(1),
+                    f"{column(result, 'sigma').round(2)} ± {result['settings']['sigma_error']:.1%}",
+                    f"{result['time']:.0f}",
+                    f"{result['memory']:.1f}",
+                )
+                times[label, cache] = result["time"]
+    for cache in caches:
+        ratio = times[RELEASE, cache] / times["today", cache]
+        print(f"\nWith the cache {cache}, today's is {ratio:.2f} times as fast.")
