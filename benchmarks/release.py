@@ -33,18 +33,14 @@ def released_library(folder: Path) -> Path:
     return folder / "lib"
 
 
-def timed_command(library: Path, command: list[str], cache: Path | None = None) -> dict[str, Any]:
+def timed_command(library: Path, command: list[str], cache: Path) -> dict[str, Any]:
     """The JSON of the `command` of this `library`, with its wall time and peak memory.
 
-    Without a folder for its `cache`, it starts from an empty one. Its warnings are shown only if it fails.
+    It keeps its cache in the folder `cache`. Its warnings are shown only if it fails.
     """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        environment = {
-            **os.environ,
-            "PYTHONPATH": str(library),
-            "BISPECTRA_CACHE": str(cache or folder / "cache"),
-        }
+        environment = {**os.environ, "PYTHONPATH": str(library), "BISPECTRA_CACHE": str(cache)}
         start = time.perf_counter()
         with (
             open(folder / "output", "wb") as output,
@@ -84,9 +80,10 @@ def compare(fields: str, nside: int, caches: tuple[str, ...] = ("empty",)) -> No
         (folder / "small").mkdir()
         small, _ = in_new_process(write_inputs, folder / "small", 32, 31, fields)
         command, _ = in_new_process(write_inputs, folder, nside, nside * 2000 // 2048, fields)
+        warm_up = [*small, "--sims", "4", "--force", "--shapes", "local", "--shortcuts"]
         times = {}
         for label, library in (("today", ROOT / "lib"), (RELEASE, released_library(folder))):
-            timed_command(library, [*small, "--sims", "4", "--force", "--shapes", "local", "--shortcuts"])
+            timed_command(library, warm_up, folder / f"warm-up-{label}")
             for cache in caches:
                 result = timed_command(library, command, folder / f"cache-{label}")
                 print_row(

@@ -43,7 +43,7 @@ def paper_fit(
         return fit
 
     def examined(kept: dict[str, list[Any]]) -> "Arrays":
-        """The arrays of the `kept` terms, with their "gap" from the whole shape. Notebooks share these."""
+        """The arrays of the `kept` terms, and as "gap" their Fisher distance from the whole shape."""
 
         def compute() -> "Arrays":
             whole = bs.shapes.SHAPES[name](cosmology, lmax, **options)
