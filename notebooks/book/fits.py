@@ -32,6 +32,7 @@ def paper_fit(
     """
     import bispectra as bs
     from bispectra.core.cache import cached
+    from bispectra.core.code_digest import code_digest
 
     lmax = min(lmax, survey.lmax)
     cl = survey.cl(cosmology, lmax)
@@ -55,7 +56,9 @@ def paper_fit(
             return {"gap": gap, **whole.select(terms, np.array(kept["weights"])).to_arrays()}
 
         # The new fit stands for the whole shape in the key, since it changes whenever that does.
-        return cached("stored-fit", [fit.to_arrays(), cl, survey.fsky, kept], compute)
+        # `cached` sees only the code of `compute` itself here, as this file is outside the library.
+        key = [fit.to_arrays(), cl, survey.fsky, kept, code_digest(bs.fisher_matrix)]
+        return cached("stored-fit", key, compute)
 
     def holds(kept: dict[str, list[Any]]) -> bool:
         if not count / 2 <= len(kept["terms"]) <= 2 * count:

@@ -26,5 +26,15 @@ def test_a_stored_fit_is_kept_only_while_it_holds_and_is_examined_once(tmp_path,
     np.testing.assert_allclose(kept.weights, 1.0001 * new.weights)
     np.testing.assert_array_equal(kept.filters[kept.terms], new.filters[new.terms])
 
-    monkeypatch.setattr(bs, "fisher_matrix", None)
+    fisher_matrix = bs.fisher_matrix
+    calls = []
+
+    def counted(*args, **kwargs):
+        calls.append(args)
+        return fisher_matrix(*args, **kwargs)
+
+    monkeypatch.setattr(bs, "fisher_matrix", counted)  # to the cache, this is an edit of the code
+    fit(1.0001)
+    assert len(calls) == 1
     np.testing.assert_array_equal(fit(1.0001).weights, kept.weights)
+    assert len(calls) == 1
