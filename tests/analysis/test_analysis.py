@@ -44,7 +44,7 @@ def test_the_figure_leaves_out_panels_that_would_hold_one_point():
     assert len(result.plot().axes) == 3  # the map, its colour bar and its power
     assert len(replace(result, by_lmax={32: result}).plot().axes) == 3
     cuts = replace(result, by_lmax={20: result, 32: result}).plot().axes[3:]
-    assert [axes.get_xlabel() for axes in cuts] == ["ℓ$_{max}$"] * 2
+    assert [axes.get_xlabel() for axes in cuts] == [r"$\ell_{\max}$"] * 2
     longer = replace(result, history=[replace(result.history[0], sims=11), result]).plot()
     assert len(longer.axes) == 7
     assert longer.axes[-1].lines[0].get_ydata()[-1] == result.independent.sigma[1]

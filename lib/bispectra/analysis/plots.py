@@ -210,7 +210,7 @@ def against_lmax(ax: Any, by_lmax: Mapping[int, Estimate], shape: int = 0) -> No
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.errorbar(lmaxes, value, sigma, fmt="o", capsize=3, label="estimate ± σ")
     ax.set_title(_as_text(by_lmax[lmaxes[-1]].names[shape]), fontsize="medium")
-    ax.set_xlabel("ℓ$_{max}$")
+    ax.set_xlabel(r"$\ell_{\max}$")
     ax.legend(fontsize="small")
 
 
