@@ -1,14 +1,15 @@
 """A cheap approximation of C⁻¹, which makes conjugate gradient converge in few iterations.
 
 The answer does not depend on it, only the time that it takes. The bulk of it is `SparseInverse`. This
-module adds what a few neighbours of a pixel cannot know: the monopole and dipole, and E on large scales.
+module adds what a few neighbours of a pixel cannot know: the monopole and dipole, and the polarisation's
+signal and noise on large scales.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..core.alm import alm_size, degrees
+from ..core.alm import alm_size, degrees, scale
 from ..core.progress import progress
 from ..core.resources import compiled
 from ..observation.layout import groups
@@ -16,6 +17,13 @@ from ..observation.model import Observation
 from .sparse_inverse import SparseInverse
 
 _LARGEST_DENSE_L = 25
+
+_UNSEEN = 0.15
+"""The sparse inverse is blind to scales that add less than this share to the variance of a mean of pixels."""
+_SLIGHT = 1.5
+"""An excess of power by less than this factor costs too few iterations to repay any transforms."""
+_MOST_FLATTENED = 10
+"""No multipole is flattened by a larger factor, as the errors at the mask's edge grow with it."""
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:
@@ -86,30 +94,88 @@ class _Temperature:
         return self.sparse(residual)
 
 
-class _Polarization:
-    """The preconditioner for Q and U: the sparse inverse, and a dense block for E at low l.
+def unseen_excess(o: Observation, spectra: np.ndarray, neighbours: int) -> np.ndarray:
+    """By what factor the power of E and B exceeds the level that the sparse inverse takes it to have.
 
-    A few neighbours cannot tell E from B on large scales, so the sparse inverse is made without the
-    reionisation bump, which is added back by the Woodbury identity, along with the noise's excess there.
+    Where noise dominates, a few neighbours tell almost nothing about a long wave. The sparse inverse then
+    treats all large scales like the largest that it can see, even if the noise is far stronger on them.
+
+    Parameters
+    ----------
+    o
+        The model of the maps.
+    spectra : array (2, l)
+        The sky's power in E and B as the sparse inverse has it, in µK², to the model's `sky_lmax`.
+    neighbours
+        The number from which the sparse inverse predicts a pixel.
+
+    Returns
+    -------
+    array (2, l)
+        The factor, from l = 0 to the last multipole that is not seen. It is 1 or more.
+    """
+    power = (spectra + o.noise_cl(o.sky_lmax)[-2:]) / o.noise_power[-2:, None]
+    power[:, :2] = 0
+    modes = 2 * np.arange(o.sky_lmax + 1) + 1
+    # The variance of all scales up to l, over that of the white noise in a mean of the neighbours.
+    share = np.cumsum(modes * power.max(axis=0)) * neighbours * np.mean(o.grid.cell) / (4 * np.pi)
+    last = max(2, int(np.count_nonzero(share < _UNSEEN)) - 1)
+    return (power[:, : last + 1] / power[:, [last]]).clip(1)
+
+
+class _Flattening:
+    """H, which scales down each multipole of Q and U whose power is in `excess` by a factor r_l (2, l).
+
+    It acts on the map in units of the white noise of the observation `o`::
+
+        H = 1 − V^½ Ω^½ Y (1 − r_l^−½) Yᵀ Ω^½ V^−½
+
+    If M approximates the inverse of C without the excess, then Hᵀ M H approximates C⁻¹.
+    """
+
+    def __init__(self, o: Observation, excess: np.ndarray) -> None:
+        self.grid = o.grid
+        self.cut = 1 - excess**-0.5
+        self.whiten = np.sqrt(o.grid.cell * o.weight[-2:]).astype(np.float32)
+        self.restore = np.sqrt(o.grid.cell * o.variance[-2:]).astype(np.float32)
+
+    def __call__(self, maps: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """H or Hᵀ times `maps` (2, pixel)."""
+        first, last = (self.restore, self.whiten) if transposed else (self.whiten, self.restore)
+        modes = self.grid.adjoint(first * maps, self.cut.shape[1] - 1)
+        return maps - last * self.grid.synthesis(scale(self.cut.astype(maps.dtype), modes))
+
+
+class _Polarization:
+    """The preconditioner for Q and U: the sparse inverse, with two repairs on large scales.
+
+    A few neighbours cannot tell E from B there, so the sparse inverse is made without the reionisation bump.
+    A dense block adds that back by the Woodbury identity, along with the noise's excess at the same l.
+    The block can hold only the lowest l, so a wider `unseen_excess` is first taken out by a `_Flattening`.
     """
 
     def __init__(self, o: Observation, neighbours: int) -> None:
         self.grid = o.grid
         spectra = np.diagonal(o.smoothed_signal).T[-2:].copy()
-        signal = spectra[0, :_LARGEST_DENSE_L]
+        signal = spectra[0, :_LARGEST_DENSE_L].copy()
         noise = o.noise_cl(o.sky_lmax)[-2, :_LARGEST_DENSE_L]
-        floor = signal[2:].min() + noise[2:].min()
-        bump = 2 + np.flatnonzero((signal + noise)[2:] > 2 * floor)
-        self.lmax = int(bump.max(initial=2))
-        excess = np.zeros(self.lmax + 1)
-        excess[bump] = (signal + noise)[bump] - floor
+        bump = 2 + np.flatnonzero((signal + noise)[2:] > 2 * (signal[2:].min() + noise[2:].min()))
         spectra[0, bump] = signal[2:].min()
+        excess = unseen_excess(o, spectra, neighbours).clip(None, _MOST_FLATTENED)
+        self.flatten = None
+        if excess.shape[1] >= _LARGEST_DENSE_L and excess.max() > _SLIGHT:
+            self.flatten = _Flattening(o, excess)
+            signal /= excess[0, :_LARGEST_DENSE_L]
+            noise /= excess[0, :_LARGEST_DENSE_L]
+        self.lmax = int(bump.max(initial=2))
+        height = np.zeros(self.lmax + 1)
+        height[bump] = ((signal + noise)[bump] - (signal[2:].min() + noise[2:].min())).clip(0)
         self.sparse = _sparse_inverse(o, slice(-2, None), spectra, neighbours)
         # The unknowns are the real and imaginary parts of E, in units of the bump's amplitude.
         zonal = np.repeat(np.arange(alm_size(self.lmax)) <= self.lmax, 2)
         # Each stands for m and −m, but m = 0 has one real part and no imaginary one.
         self.count = np.where(zonal, np.arange(len(zonal)) % 2 == 0, 2)
-        variance = np.repeat(excess[degrees(self.lmax)], 2) / np.maximum(self.count, 1)
+        variance = np.repeat(height[degrees(self.lmax)], 2) / np.maximum(self.count, 1)
         self.root = np.where(self.count > 0, np.sqrt(variance), 0)
         self.used = np.flatnonzero(self.root)
         block = np.eye(len(self.used))
@@ -128,7 +194,7 @@ class _Polarization:
         return (self.grid.adjoint(maps, self.lmax)[0].view(maps.dtype) * self.root * self.count)[self.used]
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        search = self.sparse(residual)
+        search = self.sparse(self.flatten(residual) if self.flatten else residual)
         if len(self.used):
             search -= self.sparse(self.synthesise((self.inverse @ self.analyse(search)).astype(search.dtype)))
-        return search
+        return self.flatten(search, transposed=True) if self.flatten else search
