@@ -10,6 +10,7 @@ import time
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count, islice
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,21 @@ def test_local_workers(tmp_path, monkeypatch):
         with pytest.raises(bs.WorkerError, match="a worker died"):
             list(workers.map(die, range(4)))
     assert set(multiprocessing.active_children()) <= before
+
+
+def die_while_answering(index):
+    def send_half(connection, message):
+        os.write(connection.fileno(), message[: len(message) // 2])
+        die(index)
+
+    Connection._send = send_half
+
+
+def test_a_worker_that_dies_with_its_answer_half_sent_ends_the_run():
+    with ThreadPoolExecutor(1) as waiter, bs.local_workers(2) as workers:
+        outcome = waiter.submit(list, workers.map(die_while_answering, range(4)))
+        with pytest.raises(bs.WorkerError, match="a worker died"):
+            outcome.result(timeout=120)
 
 
 def test_leaving_ends_the_workers_in_mid_task():

@@ -33,7 +33,7 @@ _NONE_LEFT = (
     "another worker, or stop the run. A checkpoint keeps the simulations so far."
 )
 _POLL_SECONDS = 2.0
-"""How often a run that is waiting asks a cluster whether it still has workers."""
+"""How often a run that is waiting asks whether it still has its workers."""
 _held: dict[str, Callable[[int], Any]] = {}
 """In a worker: the job that it was last sent."""
 
@@ -106,10 +106,12 @@ class Workers:
         """Those of `futures` that are done, once there are any.
 
         A cluster that has lost all its workers keeps its tasks for new ones, which a batch queue may yet
-        bring. So we go on waiting, but say why.
+        bring. So we go on waiting, but say why. A local worker is never replaced, so its loss ends the run.
         """
         warned = False
         while not (done := wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done):
+            if isinstance(self.executor, _Processes) and self.executor.has_lost_a_process():
+                raise WorkerError(_DIED)
             if not warned and self.recount is not None and self.recount() == 0:
                 warned = True
                 warnings.warn(_NONE_LEFT, BispectraWarning, stacklevel=1)
@@ -136,6 +138,14 @@ class _Processes(ProcessPoolExecutor):
             return super().submit(*arguments, **options)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def has_lost_a_process(self) -> bool:
+        """Whether one of the processes has died.
+
+        The pool usually notices that itself, and fails its tasks. But if the process had sent half of a
+        result, the pool waits for ever for the rest.
+        """
+        return not all(process.is_alive() for process in list((self._processes or {}).values()))
 
     def stop(self) -> None:
         """End the processes without waiting for their tasks."""
